@@ -1,0 +1,1 @@
+"""The result of a measurement, and its file."""

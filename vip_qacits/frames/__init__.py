@@ -1,0 +1,1 @@
+"""Reading, checking, chunking and shifting cubes."""

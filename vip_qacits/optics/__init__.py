@@ -1,0 +1,1 @@
+"""The optical systems, their registry and their cached off-axis response."""

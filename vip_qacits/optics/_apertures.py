@@ -1,0 +1,143 @@
+"""Pupils, stops and apodizers in any form, brought to one: a transmission map in units of D."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import hcipy
+import numpy as np
+from astropy.io import fits
+from scipy import ndimage
+
+from vip_qacits._arguments import MAX_PUPIL_SIDE
+
+# Generators are evaluated once, this finely, so that spiders thinner than a working pixel keep their width.
+_FINE_PIXELS_PER_D = 1024
+_WIDEST = 1.25
+_MAX_ARRAY_SIDE = 4 * MAX_PUPIL_SIDE
+
+
+def centred_axis(count: int, step: float) -> np.ndarray:
+    """Return pixel centres that are symmetric about zero, as on HCIPy's pupil grids."""
+    return (np.arange(count) - (count - 1) / 2) * step
+
+
+def _overlap(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    """Return the fraction of each new pixel (rows) that each old pixel (columns) covers."""
+    new_step, old_step = abs(new[1] - new[0]), abs(old[1] - old[0])
+    common = (new_step + old_step) / 2 - abs(new[:, None] - old)
+    common[common < 1e-9 * new_step] = 0
+    return np.minimum(common, min(new_step, old_step)) / new_step
+
+
+@dataclass(frozen=True)
+class Aperture:
+    """An amplitude transmission, indexed [y, x], with its pixel centres in units of D."""
+
+    values: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+
+    def sampled(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the mean transmission in each pixel of another regular grid."""
+        return _overlap(y, self.y) @ self.values @ _overlap(x, self.x).T
+
+    @property
+    def diameter(self) -> float:
+        """The diameter of the circle around all that transmits."""
+        lit = self.values > 0.5 * self.values.max()
+        return 2 * float(np.sqrt((self.x**2 + self.y[:, None] ** 2)[lit].max(initial=0)))
+
+    @property
+    def width(self) -> float:
+        """The side of the centred square around all that transmits."""
+        lit = self.values > 1e-3 * self.values.max()
+        reach = max(abs(self.x[lit.any(axis=0)]).max(), abs(self.y[lit.any(axis=1)]).max())
+        return float(2 * reach + abs(self.x[1] - self.x[0]))
+
+    @property
+    def area(self) -> float:
+        """The light that passes, in D^2. Grey pixels count as partly covered."""
+        return float(self.values.sum(dtype=float) * abs((self.x[1] - self.x[0]) * (self.y[1] - self.y[0])))
+
+    def as_field(self) -> hcipy.Field:
+        """Return the map as a Field in units of D."""
+        coords = hcipy.RegularCoords(
+            [self.x[1] - self.x[0], self.y[1] - self.y[0]], [len(self.x), len(self.y)], [self.x[0], self.y[0]]
+        )
+        return hcipy.Field(self.values.ravel(), hcipy.CartesianGrid(coords))
+
+    def rotated(self, degrees: float) -> "Aperture":
+        """Return the aperture turned about the optical axis, from +x towards +y."""
+        if degrees % 360 == 0:
+            return self
+        axis = _fine_axis()
+        turned = ndimage.rotate(self.sampled(axis, axis), -degrees, reshape=False, order=1)
+        return Aperture(turned.astype(np.float32), axis, axis)
+
+
+def _fine_axis() -> np.ndarray:
+    return centred_axis(round(_WIDEST * _FINE_PIXELS_PER_D), 1 / _FINE_PIXELS_PER_D)
+
+
+def _evaluated(generator: Any, axis: np.ndarray, unit: float, name: str) -> Aperture:
+    grid = hcipy.make_pupil_grid(len(axis), len(axis) * (axis[1] - axis[0]) * unit)
+    return Aperture(_checked(np.asarray(generator(grid)).reshape(len(axis), -1), name), axis, axis)
+
+
+def _checked(values: Any, name: str) -> np.ndarray:
+    if np.ndim(values) != 2 or min(np.shape(values)) < 16 or max(np.shape(values)) > _MAX_ARRAY_SIDE:
+        raise ValueError(
+            f"The {name} has shape {np.shape(values)}; give a 2-D array of 16 to {_MAX_ARRAY_SIDE} pixels a side, "
+            "a Field, a field generator or a FITS file."
+        )
+    if np.iscomplexobj(values) and np.any(np.imag(values)):
+        raise ValueError(f"The {name} is complex; give a real amplitude transmission.")
+    result = np.array(np.real(values), dtype=np.float32)
+    if not np.isfinite(result).all() or result.min() < -0.01 or result.max() > 1.01:
+        raise ValueError(f"The {name} must hold finite amplitude transmissions from 0 to 1; rescale it.")
+    return result.clip(0, 1)
+
+
+def _from_field(field: hcipy.Field, unit: float, name: str) -> Aperture:
+    if not (field.grid.is_regular and field.grid.is_("cartesian") and field.grid.ndim == 2):
+        raise ValueError(f"The {name} is a Field on an irregular grid; use one from hcipy.make_pupil_grid.")
+    x, y = field.grid.separated_coords
+    return Aperture(_checked(np.asarray(field.shaped), name), x / unit, y / unit)
+
+
+def has_coordinates(source: Any) -> bool:
+    """Say whether a mask is a generator or a Field, which know their own size."""
+    return callable(source) or hasattr(source, "grid")
+
+
+def coordinate_unit(source: Any, candidates: list[float], name: str, sizes: tuple[float, float]) -> float | None:
+    """Return the first candidate for D, in the mask's own coordinates, that puts its diameter within `sizes`."""
+    for unit in candidates:
+        if callable(source):
+            rough = _evaluated(source, centred_axis(128, 1.5 / 128), unit, name)
+        else:
+            rough = _from_field(source, unit, name)
+        if sizes[0] <= rough.diameter <= sizes[1]:
+            return unit
+    return None
+
+
+def load_aperture(source: Any, name: str, unit: float, grid_width: float) -> Aperture:
+    """Read a mask. `unit` is D in a generator's or Field's coordinates; arrays and files span `grid_width` D."""
+    if callable(source):
+        return _evaluated(source, _fine_axis(), unit, name)
+    if hasattr(source, "grid"):
+        return _from_field(source, unit, name)
+    if isinstance(source, str | os.PathLike):
+        try:
+            source = np.squeeze(fits.getdata(os.path.expanduser(source)))
+        except FileNotFoundError:
+            raise FileNotFoundError(f"The {name} file {source} does not exist.") from None
+        except (OSError, IndexError, TypeError) as error:
+            raise ValueError(f"The {name} file {source} is not a readable FITS image: {error}") from None
+    values = _checked(source, name)
+    if values.shape[0] != values.shape[1]:
+        raise ValueError(f"The {name} has shape {values.shape}; pad it to a square about the optical axis.")
+    axis = centred_axis(len(values), grid_width / len(values))
+    return Aperture(values, axis, axis)

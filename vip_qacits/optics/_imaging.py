@@ -1,0 +1,94 @@
+"""Broadband images of an unpolarised star, from plain arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vip_qacits.optics._focal_mask import through_mask
+
+
+def fourier_rows(positions: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """Return the matrix from a pupil axis (in D) to focal positions (in lambda/D)."""
+    return np.exp(-2j * np.pi * np.outer(positions, axis))
+
+
+@dataclass(frozen=True, eq=False)
+class Train:
+    """A coronagraph on its working grid: all that determines its images.
+
+    `axis` holds the pixel centres in D, `entrance` the apodized pupil, and `area` the pupil's area in D^2.
+    """
+
+    axis: np.ndarray
+    pupil: np.ndarray
+    entrance: np.ndarray
+    stop: np.ndarray
+    area: float
+    lyot_outer: float
+    mask: str
+    charge: int
+    leakage: float
+    bandwidth: float
+
+    @property
+    def step(self) -> float:
+        """The size of a pupil pixel, in D."""
+        return float(self.axis[1] - self.axis[0])
+
+    def band(self) -> list[tuple[float, float]]:
+        """Return (wavenumber over the central one, weight) at Gauss-Legendre nodes across a flat band."""
+        count = 1 if self.bandwidth == 0 else 2 if self.bandwidth <= 0.1 else 3 if self.bandwidth <= 0.25 else 5
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        return list(zip(1 / (1 + nodes * self.bandwidth / 2), weights / 2))
+
+    def lyot_fields(self, field: np.ndarray, masked: bool = True) -> list[tuple[np.ndarray, float]]:
+        """Return the mutually incoherent fields that reach the stop, each with its share of the light."""
+        if not masked:
+            return [(field, 1.0)]
+        charges = (self.charge, -self.charge) if self.mask == "vortex" else (self.charge,)
+        parts = [(through_mask(field, self.mask, charge), (1 - self.leakage) / len(charges)) for charge in charges]
+        return [*parts, (field, self.leakage)] if self.leakage else parts
+
+    def brightness(
+        self, tilts: np.ndarray, x: np.ndarray, y: np.ndarray, phases: np.ndarray | None = None, masked: bool = True
+    ) -> np.ndarray:
+        """Return the fraction of the star's light per (lambda/D)^2 on the grid `x`, `y` (lambda/D).
+
+        The result is the mean over `tilts` (n, 2) and their `phases` (n, y, x; radians at the central
+        wavelength). Single-precision phases select single-precision propagation.
+        """
+        real = np.float32 if phases is not None and phases.dtype == np.float32 else np.float64
+        kind = np.result_type(real, np.complex64)
+        ramps = (2 * np.pi * tilts[:, :, None] * self.axis).astype(real)
+        angle = ramps[:, 0, None, :] + ramps[:, 1, :, None] + (0 if phases is None else phases)
+        stop, entrance = self.stop.astype(real), self.entrance.astype(real)
+        total = np.zeros((len(y), len(x)))
+        for wavenumber, weight in self.band():
+            field = np.empty(angle.shape, kind)
+            scaled = angle * real(wavenumber)
+            field.real, field.imag = entrance * np.cos(scaled), entrance * np.sin(scaled)
+            rows, columns = (fourier_rows(along * wavenumber, self.axis).astype(kind) for along in (y, x))
+            for lyot, share in self.lyot_fields(field, masked):
+                focal = rows @ (lyot * stop) @ columns.T
+                total += weight * share * wavenumber**2 * (focal.real**2 + focal.imag**2).mean(axis=0)
+        return total * self.step**4 / self.area
+
+    def frame(
+        self,
+        tilts: np.ndarray,
+        shape: tuple[int, int],
+        axis_xy: np.ndarray,
+        sampling: float,
+        integrate: bool,
+        phases: np.ndarray | None = None,
+        masked: bool = True,
+    ) -> np.ndarray:
+        """Return `brightness` as a fraction of the star's light per pixel, the optical axis on `axis_xy`."""
+        order = 1 if not integrate else 2 if sampling >= 3.5 else 3
+        nodes, weights = np.polynomial.legendre.leggauss(order)
+        x, y = (
+            ((np.arange(count) - centre)[:, None] + nodes / 2).ravel() / sampling
+            for count, centre in zip(shape[::-1], axis_xy)
+        )
+        fine = self.brightness(tilts, x, y, phases, masked).reshape(shape[0], order, shape[1], order)
+        return np.einsum("yixj,i,j->yx", fine, weights, weights) / (2 * sampling) ** 2

@@ -1,0 +1,66 @@
+"""A user's own instrument, described in a TOML file."""
+
+import inspect
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from vip_qacits._arguments import choice, number
+from vip_qacits._atomic import PathLike
+from vip_qacits._text import read_text
+from vip_qacits.optics._system import VortexSystem, annulus
+
+_FORMAT_VERSION = 1
+_MASKS = ("pupil", "lyot_stop", "apodizer")
+_PLAIN = ("name", "charge", "mask", "leakage", "bandwidth", "grid_width", "pupil_pixels", "pixel_integration")
+_GEOMETRY = ("obstruction", "lyot_inner", "lyot_outer")
+# Keys that carry their unit in their name: the argument each one sets, and the factor to that argument's unit.
+_PHYSICAL = {
+    "diameter_m": ("diameter", 1.0),
+    "wavelength_um": ("wavelength", 1e-6),
+    "pixel_scale_mas": ("pixel_scale", 1.0),
+    "rotation_deg": ("rotation", 1.0),
+}
+
+
+def _arguments(entries: dict[str, Any], path: Path) -> dict[str, Any]:
+    if entries.pop("format_version", _FORMAT_VERSION) != _FORMAT_VERSION:
+        raise ValueError(f"its format_version is not {_FORMAT_VERSION}; upgrade vip_qacits.")
+    arguments: dict[str, Any] = {"name": path.stem, "pixel_integration": True}
+    for key, value in entries.items():
+        choice(key, [*_MASKS, *_PLAIN, *_GEOMETRY, *_PHYSICAL], "key")
+        if key in _PHYSICAL:
+            argument, factor = _PHYSICAL[key]
+            arguments[argument] = number(value, key) * factor
+        elif key == "pixel_integration" and not isinstance(value, bool):
+            raise ValueError("pixel_integration must be true or false, without quotes.")
+        else:
+            arguments[key] = path.parent / str(value) if key in _MASKS else value
+    arguments["sources"] = {key: path.name for key in entries if key != "name"}
+    return arguments
+
+
+def _with_masks(arguments: dict[str, Any]) -> dict[str, Any]:
+    obstruction, inner, outer = (arguments.pop(key, None) for key in _GEOMETRY)
+    if ("pupil" in arguments) == (obstruction is not None):
+        raise ValueError("give either pupil (a FITS file) or obstruction (0 for a clear pupil).")
+    if ("lyot_stop" in arguments) == (outer is not None) or (outer is None) != (inner is None):
+        raise ValueError("give either lyot_stop (a FITS file), or both lyot_inner and lyot_outer.")
+    if obstruction is not None:
+        arguments["pupil"] = annulus(obstruction, 1.0, "obstruction")
+    if outer is not None:
+        arguments["lyot_stop"] = annulus(inner, number(outer, "lyot_outer", 0.3, 1.2), "lyot_inner")
+    return arguments
+
+
+def read_instrument(path: PathLike, overrides: dict[str, Any]) -> VortexSystem:
+    """Build the system that a TOML file describes. Mask files are looked for beside it."""
+    file = Path(path).expanduser()
+    text = read_text(file)
+    try:
+        arguments = _arguments(tomllib.loads(text), file)
+        for key in overrides:
+            choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
+        return VortexSystem(**_with_masks(arguments | overrides))
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None

@@ -1,0 +1,223 @@
+"""The built-in instruments, each number with its source.
+
+"assumed" marks a value for which no source was found. Diameters are fractions of D.
+"""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import hcipy
+import numpy as np
+
+from vip_qacits._arguments import choice, number
+from vip_qacits.optics._system import VortexSystem, annulus
+
+_Sourced = tuple[Any, str]
+_Shape = Callable[..., Any]
+
+_PAPER = "Huby et al. 2015"
+_HEEPS = "vortex-exoplanet/HEEPS"
+_FPWFSC = "mb2448/FPWFSC"
+_NODRS = "ddefrere/nodrs"
+_ASSUMED = "assumed"
+_AGPM_LEAKAGE = (0.002, f"assumed: the value for an AGPM in {_HEEPS}")
+_GEOMETRY = ("obstruction", "lyot_inner", "lyot_outer")
+
+
+def _with_spiders(shape: Any, width: float, first_angle: float) -> Any:
+    """Cross an aperture with six radial arms, the first at `first_angle` degrees."""
+
+    def generator(grid: hcipy.Grid) -> hcipy.Field:
+        x, y = grid.separated_coords
+        values = np.array(shape(grid).shaped, dtype=np.float32)
+        for angle in np.radians(first_angle + np.array([0, 60, 120])):
+            distance = abs(y[:, None] * np.cos(angle) - x * np.sin(angle))
+            values *= np.clip((distance - width / 2) / grid.delta[0] + 0.5, 0, 1)
+        return hcipy.Field(values.ravel(), grid)
+
+    return generator
+
+
+def _ring_pupil(obstruction: float) -> Any:
+    return annulus(obstruction, 1.0, "obstruction")
+
+
+def _ring_stop(inner: float, outer: float) -> Any:
+    return annulus(inner, outer, "lyot_inner")
+
+
+def _hexagonal_stop(inner: float, outer: float) -> Any:
+    """Return NIRC2's fixed hexagon, 10.5 m across its corners and 9.46 m across its flats at full size."""
+    hexagon = hcipy.make_hexagonal_aperture(outer * (9.46 / 10.5) / np.cos(np.pi / 6))
+    ring = _ring_stop(inner, outer)
+    return _with_spiders(lambda grid: hexagon(grid) * ring(grid), 0.020, 0)
+
+
+def _metis_pupil(obstruction: float) -> Any:
+    return _with_spiders(_ring_pupil(obstruction), 0.0055, 0)
+
+
+def _metis_stop(inner: float, outer: float) -> Any:
+    return _with_spiders(_ring_stop(inner, outer), 0.021, 0)
+
+
+def _scexao_stop(inner: float, outer: float) -> Any:
+    return hcipy.make_scexao_lyot_stop(normalized=True, inner_diameter_fraction=inner, outer_diameter_fraction=outer)
+
+
+def _ring_apodizer(grid: hcipy.Grid) -> hcipy.Field:
+    return 0.7909 + (1 - 0.7909) * hcipy.make_circular_aperture(0.519)(grid)
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A factory of one instrument's `VortexSystem`: its numbers, and how its masks follow from them."""
+
+    name: str
+    summary: str
+    values: dict[str, _Sourced]
+    pupil: _Shape = _ring_pupil
+    stop: _Shape = _ring_stop
+    shapes: dict[str, str] = field(default_factory=dict)
+
+    def __call__(self, **overrides: Any) -> VortexSystem:
+        """Build the system, with any of its values or of `VortexSystem`'s arguments overridden."""
+        geometry = [key for key in _GEOMETRY if key in self.values]
+        if "obstruction" in overrides and "obstruction" not in geometry:
+            raise ValueError(f"The pupil of {self.name} is not an annulus; override it whole, with pupil=.")
+        for key in overrides:
+            choice(key, [*geometry, *inspect.signature(VortexSystem).parameters], "system parameter")
+        values = {key: value for key, (value, _) in self.values.items()} | overrides
+        sources = self.shapes | {key: source for key, (_, source) in self.values.items()}
+        sources |= {key: "set by the user" for key in overrides if key in sources}
+        *obstruction, inner, outer = (values.pop(key) for key in geometry)
+        values.setdefault("pupil", self.pupil(*obstruction))
+        values.setdefault("lyot_stop", self.stop(inner, number(outer, "lyot_outer", 0.3, 1.2)))
+        camera = "pixel_scale" in self.values
+        return VortexSystem(**{"name": self.name, "sources": sources, "pixel_integration": camera} | values)
+
+
+def _band(centre: float, width: float, source: str, width_source: str | None = None) -> dict[str, _Sourced]:
+    """Return the entries of a filter given in microns."""
+    return {"wavelength": (centre * 1e-6, source), "bandwidth": (width / centre, width_source or source)}
+
+
+def _stop(inner: float, outer: float, source: str) -> dict[str, _Sourced]:
+    return {"lyot_inner": (inner, source), "lyot_outer": (outer, source)}
+
+
+def _nirc2(name: str, summary: str, values: dict[str, _Sourced], stop: _Shape = _ring_stop) -> Preset:
+    common = {
+        "diameter": (10.95, "HCIPy"),
+        "pixel_scale": (9.971, "pyKLIP; 9.952 before 2015-04-13"),
+        "leakage": _AGPM_LEAKAGE,
+    }
+    pupil = partial(hcipy.make_keck_aperture, normalized=True, gap_padding=1)
+    shapes = {"pupil": "hcipy.make_keck_aperture", "rotation": _ASSUMED}
+    return Preset(name, summary, common | values, pupil, stop, shapes)
+
+
+def _vlt(name: str, summary: str, telescope: str, values: dict[str, _Sourced]) -> Preset:
+    pupil = partial(hcipy.make_vlt_aperture, normalized=True, telescope=telescope)
+    shapes = {"pupil": "hcipy.make_vlt_aperture", "rotation": _ASSUMED}
+    return Preset(name, summary, values | {"leakage": _AGPM_LEAKAGE}, pupil, shapes=shapes)
+
+
+def _metis(name: str, summary: str, values: dict[str, _Sourced]) -> Preset:
+    common = {"diameter": (36.905, _HEEPS), "obstruction": (0.304, _HEEPS), "leakage": (0.002, _HEEPS)}
+    return Preset(name, summary, common | values, _metis_pupil, _metis_stop, {"spiders": _HEEPS})
+
+
+_NIRC2_LP = _band(3.776, 0.700, _FPWFSC)
+_INCIRCLE = _stop(0.269, 0.796, _FPWFSC)
+_METIS_L = _band(3.81, 0.07 * 3.81, _HEEPS, _ASSUMED) | {"pixel_scale": (5.47, _HEEPS)}
+
+PRESETS = (
+    Preset(
+        "huby2015_keck",
+        "The annular Keck-like case simulated in the QACITS paper",
+        {"obstruction": (0.24, _PAPER), "wavelength": (3.75e-6, _PAPER)} | _stop(0.35, 0.80, _PAPER),
+    ),
+    Preset(
+        "yacadire",
+        "The clear-pupil bench of the QACITS paper, L band",
+        {"obstruction": (0.0, _PAPER), "wavelength": (3.75e-6, "assumed: the paper says L band")}
+        | _stop(0.0, 0.80, _PAPER),
+    ),
+    _nirc2("nirc2_lp", "Keck/NIRC2, L', incircle stop", _NIRC2_LP | _INCIRCLE),
+    _nirc2("nirc2_ms", "Keck/NIRC2, Ms, incircle stop", _band(4.670, 0.241, _FPWFSC) | _INCIRCLE),
+    _nirc2(
+        "nirc2_lp_fixedhex",
+        "Keck/NIRC2, L', fixed hexagonal stop",
+        _NIRC2_LP | _stop(0.274, 10.5 / 10.95, _FPWFSC),
+        _hexagonal_stop,
+    ),
+    _vlt(
+        "naco_lp",
+        "VLT/NACO, L' AGPM, APO165 stop",
+        "ut3",
+        {
+            "diameter": (8.0, "HCIPy"),
+            "lyot_inner": (0.20, _ASSUMED),
+            "lyot_outer": (0.85, f"APO165 ({_NODRS}), sized from the width of its PSF"),
+            "pixel_scale": (27.19, "VIP"),
+        }
+        | _band(3.8, 0.62, "VIP", _ASSUMED),
+    ),
+    _vlt(
+        "eris_lp",
+        "VLT/ERIS-NIX, L' AGPM",
+        "ut4",
+        {"diameter": (8.12, "HCIPy"), "pixel_scale": (13.0, "AstarVienna/irdb")}
+        | _band(3.8, 0.62, "assumed: L' as in NACO")
+        | _stop(0.25, 0.90, _ASSUMED),
+    ),
+    _vlt(
+        "visir_near",
+        "VLT/VISIR in the NEAR campaign, N band AGPM",
+        "ut4",
+        {"diameter": (8.12, "HCIPy"), "pixel_scale": (45.0, "PynPoint documentation")}
+        | _band(11.25, 2.5, _HEEPS, _ASSUMED)
+        | _stop(0.25, 0.90, _ASSUMED),
+    ),
+    Preset(
+        "lmircam_l",
+        "LBT/LMIRCam, one mirror, L' AGPM",
+        {"diameter": (8.25, _NODRS), "obstruction": (0.10, _NODRS), "pixel_scale": (10.68, _NODRS)}
+        | _band(3.70, 0.58, _NODRS)
+        | _stop(0.20, 0.90, _ASSUMED)
+        | {"leakage": _AGPM_LEAKAGE},
+    ),
+    Preset(
+        "scexao_h",
+        "Subaru/SCExAO with CHARIS, H band",
+        {"diameter": (7.95, "HCIPy"), "pixel_scale": (16.15, "pyKLIP"), "leakage": _AGPM_LEAKAGE}
+        | _band(1.63, 0.29, "assumed: H band")
+        | _stop(0.307, 1.0, "assumed: the defaults of hcipy.make_scexao_lyot_stop"),
+        partial(hcipy.make_scexao_aperture, normalized=True),
+        _scexao_stop,
+        {"pupil": "hcipy.make_scexao_aperture", "lyot_stop": "hcipy.make_scexao_lyot_stop", "rotation": _ASSUMED},
+    ),
+    Preset(
+        "palomar_wcs",
+        "Palomar well-corrected subaperture, Ks",
+        {"diameter": (1.5, "Mawet et al. 2011"), "obstruction": (0.0, "Mawet et al. 2011")}
+        | {"pixel_scale": (25.0, _ASSUMED), "leakage": _AGPM_LEAKAGE}
+        | _band(2.15, 0.31, _ASSUMED)
+        | _stop(0.0, 0.90, _ASSUMED),
+    ),
+    _metis("metis_l_cvc", "ELT/METIS, L band, classical vortex", _METIS_L | _stop(0.398, 0.983, _HEEPS)),
+    _metis(
+        "metis_n2_cvc",
+        "ELT/METIS, N2 band, classical vortex",
+        _band(11.33, 0.07 * 11.33, _HEEPS, _ASSUMED) | {"pixel_scale": (6.79, _HEEPS)} | _stop(0.398, 0.982, _HEEPS),
+    ),
+    _metis(
+        "metis_l_ravc",
+        "ELT/METIS, L band, ring-apodized vortex",
+        _METIS_L | _stop(0.561, 0.950, _HEEPS) | {"apodizer": (_ring_apodizer, _HEEPS)},
+    ),
+)

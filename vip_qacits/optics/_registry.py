@@ -1,0 +1,119 @@
+"""Systems by name: the presets, those registered by users, and those that other packages offer."""
+
+import inspect
+import os
+from collections.abc import Callable
+from functools import cache
+from importlib.metadata import entry_points
+from typing import Any
+
+from vip_qacits._arguments import choice
+from vip_qacits._warnings import warn
+from vip_qacits.optics._instrument_file import read_instrument
+from vip_qacits.optics._presets import PRESETS
+from vip_qacits.optics._system import VortexSystem
+
+SystemLike = VortexSystem | str | os.PathLike[str]
+
+_ENTRY_POINT_GROUP = "vip_qacits.systems"
+_factories: dict[str, Callable[..., VortexSystem]] = {preset.name: preset for preset in PRESETS}
+_built: dict[str, VortexSystem] = {}
+
+
+@cache
+def _plugins() -> dict[str, Any]:
+    """Return the entry points by name. They are loaded only when asked for, so a broken one harms no other."""
+    found = {}
+    for point in entry_points(group=_ENTRY_POINT_GROUP):
+        if any(point.name == preset.name for preset in PRESETS):
+            warn(f"The entry point {point.value} is ignored: its name, {point.name!r}, is that of a built-in system.")
+        else:
+            found[point.name] = point
+    return found
+
+
+def list_systems() -> list[str]:
+    """List the names that `get_system` knows.
+
+    Returns
+    -------
+    list of str
+        In alphabetical order.
+    """
+    return sorted({*_factories, *_plugins()})
+
+
+def register_system(name: str, factory: Callable[..., VortexSystem], *, overwrite: bool = False) -> None:
+    """Make a system available by name in this process.
+
+    A package can offer one to every process through the entry-point group ``vip_qacits.systems``.
+
+    Parameters
+    ----------
+    name : str
+        The name to use wherever a system is asked for.
+    factory : callable
+        Returns a `VortexSystem`. It receives the overrides given to `get_system` as keywords; those that it
+        does not take are applied with `VortexSystem.replace`.
+    overwrite : bool, optional
+        Whether the name may replace one already known.
+    """
+    if not isinstance(name, str) or not name:
+        raise ValueError(f"A system's name must be a non-empty string, not {name!r}.")
+    if not callable(factory) or isinstance(factory, VortexSystem):
+        raise TypeError("factory must be a function that returns a VortexSystem, such as lambda: system.")
+    if name in list_systems() and not overwrite:
+        raise ValueError(f"A system named {name!r} exists. Choose another name, or pass overwrite=True.")
+    _factories[name] = factory
+    _built.pop(name, None)
+
+
+def _build(name: str, overrides: dict[str, Any]) -> VortexSystem:
+    factory = _factories.get(name)
+    if factory is None:
+        point = _plugins()[name]
+        try:
+            factory = point.load()
+        except Exception as error:
+            raise ValueError(f"The system {name!r} could not be loaded from {point.value}: {error}") from error
+    parameters = inspect.signature(factory).parameters
+    takes_all = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    taken = {key: value for key, value in overrides.items() if takes_all or key in parameters}
+    system = factory(**taken)
+    if not isinstance(system, VortexSystem):
+        raise TypeError(f"The factory of {name!r} returned {type(system).__name__}; it must return a VortexSystem.")
+    rest = {key: value for key, value in overrides.items() if key not in taken}
+    if system.name != name and "name" not in overrides:
+        rest["name"] = name
+    return system.replace(**rest) if rest else system
+
+
+def get_system(name: SystemLike, /, **overrides: Any) -> VortexSystem:
+    """Return a system by name.
+
+    Parameters
+    ----------
+    name : str, path or VortexSystem
+        A name from `list_systems`, the path of an instrument's ``.toml`` file, or a system.
+    **overrides
+        Any argument of `VortexSystem`. Presets and files also take ``lyot_inner`` and ``lyot_outer``, and
+        ``obstruction`` if their pupil is an annulus, as fractions of D.
+
+    Returns
+    -------
+    VortexSystem
+        Its ``sources`` say where each number comes from, and which are assumed.
+    """
+    if isinstance(name, VortexSystem):
+        return name.replace(**overrides) if overrides else name
+    if isinstance(name, os.PathLike) or (isinstance(name, str) and name.lower().endswith(".toml")):
+        return read_instrument(name, overrides)
+    if not isinstance(name, str):
+        raise TypeError(f"system must be a name such as 'naco_lp', or a VortexSystem; got {type(name).__name__}.")
+    if name not in _factories:
+        choice(name, list_systems(), "system")
+    if overrides:
+        return _build(name, overrides)
+    if name not in _built:
+        _built[name] = _build(name, {})
+    return _built[name]

@@ -1,0 +1,391 @@
+"""`VortexSystem`: a vortex coronagraph as an HCIPy optical system."""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import hcipy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vip_qacits._arguments import MAX_PUPIL_SIDE, SAMPLING_RANGE, choice, in_unit, integer, number, pair, positive
+from vip_qacits.optics._apertures import Aperture, centred_axis, coordinate_unit, has_coordinates, load_aperture
+from vip_qacits.optics._elements import Camera, FocalMask, PupilMask
+from vip_qacits.optics._focal_mask import MASKS
+from vip_qacits.optics._imaging import Train
+from vip_qacits.optics._throughput import throughput
+
+_MAS_PER_RADIAN = math.degrees(1) * 3.6e6
+_MAX_IMAGE_SIDE = 2048
+# The diameters, in D, at which each mask is believed to be given in the right unit.
+_SIZES = {"pupil": (0.85, 1.15), "lyot_stop": (0.25, 1.25), "apodizer": (0.25, 1.25)}
+
+
+class VortexSystem(hcipy.OpticalSystem):
+    """A vortex coronagraph, from entrance pupil to detector.
+
+    The mask is a vector vortex, such as an AGPM: unpolarised light gives the mean of the images for charge
+    +l and -l. A system cannot be changed; `replace` makes a modified copy.
+
+    Parameters
+    ----------
+    pupil, lyot_stop : field generator, Field, 2-D array or path of a FITS file
+        Amplitude transmissions, from 0 to 1. Generators and Fields are in units of D, or in metres if
+        `diameter` is given; the size of the mask tells which. Arrays and files are square, indexed [y, x],
+        centred on the optical axis, and `grid_width` wide.
+    charge : {2, 4, 6}, optional
+        Topological charge of the vortex.
+    mask : {"vortex", "fqpm"}, optional
+        The vortex, or a four-quadrant phase mask with its edges along x and y.
+    apodizer : field generator, Field, 2-D array or path, optional
+        Amplitude transmission in the entrance pupil.
+    leakage : float, optional
+        Fraction of the light that the mask leaves unchanged.
+    bandwidth : float or Quantity, optional
+        Full width of a flat band, as a fraction of the wavelength or as a length.
+    diameter : float or Quantity, optional
+        D, in metres.
+    wavelength : float or Quantity, optional
+        Central wavelength, in metres.
+    pixel_scale : float or Quantity, optional
+        In milliarcseconds per pixel.
+    pixel_integration : bool, optional
+        Whether images are integrated over each pixel, or sampled at its centre. The presets of real
+        cameras integrate.
+    rotation : float or Quantity, optional
+        Angle by which pupil, apodizer and stop are turned on the detector, in degrees from +x towards +y.
+    grid_width : float or dict, optional
+        Width, in D, of the masks given as arrays or files. A dict such as ``{"lyot_stop": 1.08}`` sets it
+        for some of them.
+    pupil_pixels : int, optional
+        Pixels across the working pupil grid, 32 to 2048.
+    name : str, optional
+        Recorded in results.
+    sources : dict, optional
+        Where each number comes from, by parameter name.
+
+    Attributes
+    ----------
+    sampling : float or None
+        Pixels per lambda/D, if diameter, wavelength and pixel scale are known.
+    lyot_outer : float
+        Outer diameter of the Lyot stop, in D.
+    pupil_grid : hcipy.Grid
+        The working grid, in metres if the diameter is known and otherwise in D.
+    pupil, lyot_stop : hcipy.Field
+        The masks on that grid.
+
+    Notes
+    -----
+    The other parameters are attributes too, in the units above.
+    """
+
+    def __init__(
+        self,
+        pupil: Any,
+        lyot_stop: Any,
+        *,
+        charge: int = 2,
+        mask: str = "vortex",
+        apodizer: Any = None,
+        leakage: float = 0.0,
+        bandwidth: Any = 0.0,
+        diameter: Any = None,
+        wavelength: Any = None,
+        pixel_scale: Any = None,
+        pixel_integration: bool = False,
+        rotation: Any = 0.0,
+        grid_width: float | Mapping[str, float] = 1.0,
+        pupil_pixels: int = 128,
+        name: str = "custom",
+        sources: Mapping[str, str] | None = None,
+    ) -> None:
+        self._arguments = {key: value for key, value in locals().items() if key not in ("self", "__class__")}
+        if charge not in (2, 4, 6):
+            raise ValueError(f"charge is {charge!r}; it must be 2, 4 or 6.")
+        self.charge, self.mask = int(charge), choice(mask, MASKS, "mask")
+        self.leakage = number(leakage, "leakage", 0, 0.5)
+        self.diameter = None if diameter is None else positive(diameter, "diameter", "m")
+        self.wavelength = None if wavelength is None else number(wavelength, "wavelength", 1e-8, 1e-3, "m")
+        self.pixel_scale = None if pixel_scale is None else _pixel_scale(pixel_scale)
+        self.bandwidth = _fractional_bandwidth(bandwidth, self.wavelength)
+        self.pixel_integration = bool(pixel_integration)
+        self.rotation = number(rotation, "rotation", unit="deg")
+        self.pupil_pixels = integer(pupil_pixels, "pupil_pixels", 32, MAX_PUPIL_SIDE)
+        self.name, self.sources = str(name), MappingProxyType(dict(sources or {}))
+        self.sampling: float | None = None
+        if self.diameter and self.wavelength and self.pixel_scale:
+            ratio = self.wavelength / self.diameter * _MAS_PER_RADIAN / self.pixel_scale
+            self.sampling = number(ratio, "The sampling from diameter, wavelength and pixel_scale", *SAMPLING_RANGE)
+
+        given = {"pupil": pupil, "lyot_stop": lyot_stop} | ({} if apodizer is None else {"apodizer": apodizer})
+        self._masks = _load_masks(given, self.diameter, grid_width, self.rotation)
+        self.lyot_outer = round(self._masks["lyot_stop"].diameter, 3)
+        self._train = self._sampled(self.pupil_pixels)
+        extent = self._train.step * self.pupil_pixels * (self.diameter or 1.0)
+        self.pupil_grid = hcipy.make_pupil_grid(self.pupil_pixels, extent)
+        self.pupil = hcipy.Field(self._train.pupil.flatten(), self.pupil_grid)
+        self.lyot_stop = hcipy.Field(self._train.stop.flatten(), self.pupil_grid)
+        super().__init__(
+            [
+                PupilMask(self._masks["pupil"], self.diameter, once=True),
+                *([] if apodizer is None else [PupilMask(self._masks["apodizer"], self.diameter)]),
+                FocalMask(self.mask, self.charge, self.leakage),
+                PupilMask(self._masks["lyot_stop"], self.diameter),
+                Camera(self.pupil_grid, self.diameter, self.wavelength, self.sampling or 4.0),
+            ]
+        )
+        self._frozen = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if getattr(self, "_frozen", False):
+            raise AttributeError(f"A VortexSystem cannot be changed; use system.replace({name}=...).")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Generators are closures, which cannot be pickled; the maps made from them can.
+        masks = {key: mask.as_field() for key, mask in self._masks.items()}
+        return self._arguments | masks | {"rotation": 0.0}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        VortexSystem.__init__(self, **state)
+
+    def __repr__(self) -> str:
+        sampling = "no sampling" if self.sampling is None else f"{self.sampling:.3f} px per lambda/D"
+        mask = f"charge {self.charge}" if self.mask == "vortex" else self.mask
+        return f"<VortexSystem {self.name!r}: {mask}, Lyot stop {self.lyot_outer:.2f} D, {sampling}>"
+
+    @classmethod
+    def annular(
+        cls, obstruction: float, lyot_inner: float, lyot_outer: float, charge: int = 2, **options: Any
+    ) -> "VortexSystem":
+        """Make an ideal system with an annular pupil and stop: monochromatic, without leakage.
+
+        Parameters
+        ----------
+        obstruction, lyot_inner, lyot_outer : float
+            Diameters of the central obstruction and of the stop's two edges, as fractions of D.
+        charge : {2, 4, 6}, optional
+            Topological charge.
+        **options
+            Any other argument of `VortexSystem`.
+
+        Returns
+        -------
+        VortexSystem
+        """
+        pupil = annulus(obstruction, 1.0, "obstruction")
+        stop = annulus(lyot_inner, number(lyot_outer, "lyot_outer", 0.3, 1.2), "lyot_inner")
+        options.setdefault("name", f"annular({obstruction:g}, {lyot_inner:g}, {lyot_outer:g})")
+        return cls(pupil, stop, charge=charge, **options)
+
+    def replace(self, **changes: Any) -> "VortexSystem":
+        """Return a copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `VortexSystem`.
+
+        Returns
+        -------
+        VortexSystem
+        """
+        for key in changes:
+            choice(key, self._arguments, "system parameter")
+        sources = dict(self.sources) | {key: "set by the user" for key in changes if key in self.sources}
+        return VortexSystem(**self._arguments | {"sources": sources} | changes)
+
+    def forward(self, wavefront: hcipy.Wavefront, focal_grid: hcipy.Grid | None = None) -> hcipy.Wavefront:
+        """Propagate a wavefront from the entrance pupil to the detector.
+
+        Parameters
+        ----------
+        wavefront : hcipy.Wavefront
+            On any regular grid 1 to 4 times as wide as the pupil, in metres or in D. The system's pupil is
+            applied unless the wavefront has it already. A scalar wavefront is taken to be unpolarised.
+        focal_grid : hcipy.Grid, optional
+            Where to evaluate the result, in radians. By default the system's pixels (4 per lambda/D if it has
+            none) out to 16 lambda/D, with the optical axis on the middle one.
+
+        Returns
+        -------
+        hcipy.Wavefront
+            With both polarisations; its ``power`` is the image at that wavelength, sampled at pixel centres.
+        """
+        *elements, camera = self.optical_elements
+        for element in elements:
+            wavefront = element.forward(wavefront)
+        return camera.forward(wavefront, focal_grid)
+
+    def image(
+        self,
+        tilt: ArrayLike = (0, 0),
+        *,
+        sampling: float | None = None,
+        size: int | None = None,
+        phase: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Compute the image of a star behind the mask.
+
+        Parameters
+        ----------
+        tilt : (x, y), optional
+            The star's offset from the vortex, in lambda/D.
+        sampling : float, optional
+            Pixels per lambda/D; by default the system's.
+        size : int, optional
+            Pixels a side, up to 2048; by default enough for 8 lambda/D each way.
+        phase : Field or array, optional
+            Aberration on `pupil_grid`, in radians at the central wavelength.
+
+        Returns
+        -------
+        ndarray
+            The fraction of the light entering the pupil that each pixel receives. The vortex is on pixel
+            ``size // 2``.
+        """
+        return self._frame(pair(tilt, "tilt"), sampling, size, phase, masked=True)
+
+    def psf(
+        self, *, sampling: float | None = None, size: int | None = None, phase: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Compute the image without the mask, through the Lyot stop, on the flux scale of `image`.
+
+        Parameters
+        ----------
+        sampling, size, phase : optional
+            As for `image`.
+
+        Returns
+        -------
+        ndarray
+            The star is on pixel ``size // 2``.
+        """
+        return self._frame(np.zeros(2), sampling, size, phase, masked=False)
+
+    def transmission(
+        self, separations: ArrayLike | None = None, *, sampling: float | None = None, aperture: float | None = None
+    ) -> np.ndarray:
+        """Compute the mask's throughput for a companion, as VIP's ``transmission`` arguments take it.
+
+        Parameters
+        ----------
+        separations : array, optional
+            In pixels. By default from 0 to where the mask no longer matters.
+        sampling : float, optional
+            Pixels per lambda/D; by default the system's. With 1, separations are in lambda/D.
+        aperture : float, optional
+            Diameter of the photometric aperture on the companion, in lambda/D. By default one FWHM, as in VIP's
+            photometry. ``numpy.inf`` counts all the light, which defines the inner working angle.
+
+        Returns
+        -------
+        ndarray, shape (2, n)
+            Separations in pixels, and the flux with the mask over the flux without, averaged in azimuth.
+        """
+        scale = self._sampling(sampling)
+        if aperture is not None and aperture != math.inf:
+            aperture = number(aperture, "aperture", 0.01, 20)
+        if separations is None:
+            radii = np.r_[0:3:0.125, 3:6:0.25, 6:10, 10:25:5]
+            curve = throughput(self._train, radii, aperture)
+            # VIP interpolates out to the corner of the frame, so the curve must reach beyond any frame.
+            return np.array([np.r_[radii, 60, 1e4] * scale, np.r_[curve, 1, 1]])
+        pixels = np.atleast_1d(np.array(in_unit(separations, "pix", "separations"), dtype=float))
+        if pixels.ndim != 1 or not np.all(np.isfinite(pixels) & (pixels >= 0)):
+            raise ValueError("separations must be a list of finite distances in pixels, none negative.")
+        return np.array([pixels, throughput(self._train, pixels / scale, aperture)])
+
+    def _sampling(self, sampling: float | None) -> float:
+        """Return the sampling given, or else the system's own."""
+        if sampling is None and self.sampling is None:
+            raise ValueError(
+                f"The system {self.name!r} has no pixel scale. Pass sampling= (pixels per lambda/D), or give the "
+                "system its diameter, wavelength and pixel_scale."
+            )
+        return number(self.sampling if sampling is None else sampling, "sampling", *SAMPLING_RANGE)
+
+    def _sampled(self, pixels: int) -> Train:
+        """Return the system on a working grid of that many pixels."""
+        width = max(1.0, self._masks["pupil"].width, self._masks["lyot_stop"].width)
+        axis = centred_axis(pixels, width / pixels)
+        maps = {key: mask.sampled(axis, axis) for key, mask in self._masks.items()}
+        return Train(
+            axis=axis,
+            pupil=maps["pupil"],
+            entrance=maps["pupil"] * maps.get("apodizer", 1.0),
+            stop=maps["lyot_stop"],
+            area=self._masks["pupil"].area,
+            lyot_outer=self.lyot_outer,
+            mask=self.mask,
+            charge=self.charge,
+            leakage=self.leakage,
+            bandwidth=self.bandwidth,
+        )
+
+    def _frame(
+        self, tilt: np.ndarray, sampling: float | None, size: int | None, phase: ArrayLike | None, masked: bool
+    ) -> np.ndarray:
+        scale = self._sampling(sampling)
+        side = 2 * round(8 * scale) + 1 if size is None else integer(size, "size", 1, _MAX_IMAGE_SIDE)
+        reach = 0.5 / self._train.step
+        if max(side // 2 / scale, abs(tilt).max()) > reach:
+            raise ValueError(
+                f"A pupil of {self.pupil_pixels} pixels forms images out to {reach:.0f} lambda/D. Reduce the size "
+                "or the tilt, or raise the system's pupil_pixels."
+            )
+        phases = None
+        if phase is not None:
+            phases = np.asarray(in_unit(phase, "rad", "phase"), dtype=float)
+            if phases.size != self.pupil_pixels**2 or not np.isfinite(phases).all():
+                raise ValueError(f"phase must be finite, and on the system's pupil_grid ({self.pupil_pixels} a side).")
+            phases = phases.reshape(1, self.pupil_pixels, -1)
+        centre = np.full(2, side // 2)
+        return self._train.frame(tilt[None], (side, side), centre, scale, self.pixel_integration, phases, masked)
+
+
+def annulus(inner: float, outer: float, name: str = "inner diameter") -> Any:
+    """Return the field generator of a ring, with diameters in D."""
+    ratio = number(inner, name, 0, 0.9 * outer) / outer
+    return hcipy.make_obstructed_circular_aperture(outer, ratio)
+
+
+def _pixel_scale(value: Any) -> float:
+    per_pixel = "pix" in str(getattr(value, "unit", ""))
+    return positive(value, "pixel_scale", "mas / pix" if per_pixel else "mas")
+
+
+def _fractional_bandwidth(bandwidth: Any, wavelength: float | None) -> float:
+    if hasattr(bandwidth, "unit") and bandwidth.unit.is_equivalent("m"):
+        if wavelength is None:
+            raise ValueError("A bandwidth given as a length needs a wavelength; give one, or a fraction.")
+        bandwidth = bandwidth.to_value("m") / wavelength
+    fraction = number(bandwidth, "bandwidth (as a fraction of the wavelength)", 0, 0.4)
+    if 0 < fraction < 1e-5:
+        raise ValueError(f"bandwidth is {fraction:g}, which looks like metres; give a fraction, or a Quantity.")
+    return fraction
+
+
+def _load_masks(
+    given: dict[str, Any], diameter: float | None, grid_width: float | Mapping[str, float], rotation: float
+) -> dict[str, Aperture]:
+    widths = grid_width if isinstance(grid_width, Mapping) else dict.fromkeys(given, grid_width)
+    for key in widths:
+        choice(key, _SIZES, "mask in grid_width")
+    units, masks = [1.0] if diameter is None else [1.0, diameter], {}
+    for key, source in given.items():
+        unit = coordinate_unit(source, units, key, _SIZES[key]) if has_coordinates(source) else None
+        if unit is not None:
+            units = [unit, *units]  # where either unit would fit, the masks share one
+        width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
+        masks[key] = load_aperture(source, key, units[0], width).rotated(rotation)
+        low, high = _SIZES[key]
+        size = masks[key].diameter
+        if size == 0 or (key != "apodizer" and not low <= size <= high):
+            raise ValueError(
+                f"The {key} is {size:.2f} D across; expected {low} to {high}. If it is in metres, give diameter=. "
+                "If it is an array or file wider than the pupil, give grid_width= in units of D."
+            )
+    return masks

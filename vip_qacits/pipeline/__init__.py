@@ -1,0 +1,1 @@
+"""VIP-style steps, and ADI and RDI helpers."""

@@ -1,0 +1,111 @@
+"""A simulated telescope that takes one exposure after another."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from vip_qacits._arguments import integer
+from vip_qacits.optics._system import VortexSystem
+from vip_qacits.simulation._conditions import Conditions
+
+_CONTROL_RADIUS = 6.0  # cycles per pupil up to which the AO corrects
+_MAX_SIDE = 1024
+
+
+class _Screens:
+    """Random phase screens of one spectrum, with unit rms over the pupil and no piston or tip-tilt."""
+
+    def __init__(self, axis: np.ndarray, pupil: np.ndarray, power: Any) -> None:
+        self._side = len(axis)
+        along = fft.fftfreq(2 * self._side, axis[1] - axis[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self._amplitude = np.sqrt(power(np.hypot(along, along[:, None]), along)).astype(np.float32)
+        self._amplitude[0, 0] = 0
+        self._weights = (pupil / pupil.sum()).ravel()
+        self._planes = np.array([np.ones_like(pupil), *np.meshgrid(axis, axis)]).reshape(3, -1)
+        weighted = self._planes * self._weights
+        self._fit = np.linalg.solve(weighted @ self._planes.T, weighted)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        shape = ((count + 1) // 2, *self._amplitude.shape, 2)
+        spectra = rng.standard_normal(shape, dtype=np.float32).view(np.complex64)[..., 0] * self._amplitude
+        both = fft.fft2(spectra)[:, : self._side, : self._side]
+        screens = np.concatenate([both.real, both.imag])[:count].reshape(count, -1)
+        screens = screens - screens @ self._fit.T @ self._planes
+        screens /= np.sqrt(screens**2 @ self._weights)[:, None]
+        return screens.reshape(count, self._side, self._side).astype(np.float32)
+
+
+class Telescope:
+    """A system under given conditions. `advance` moves to the next frame, and `expose` records it."""
+
+    def __init__(
+        self, system: VortexSystem, conditions: Conditions, size: int | None, sampling: float | None, seed: Any
+    ) -> None:
+        self.sampling = system._sampling(sampling)
+        self.size = 2 * round(8 * self.sampling) + 1 if size is None else integer(size, "size", 8, _MAX_SIDE)
+        # A coarse pupil is much faster. It must still resolve a narrow rim of the stop, and fill the frame.
+        pixels = max(64 if system.lyot_outer < 0.92 else 96, 16 * int(np.ceil(1.3 * self.size / self.sampling / 16)))
+        self._train = train = system._sampled(pixels)
+        self._system, self._conditions = system, conditions
+        self._rng, self._detector = np.random.default_rng(seed).spawn(2)
+        self._optics = _Screens(train.axis, train.pupil, lambda f, fx: f**-2.0)
+        self._ao = _Screens(train.axis, train.pupil, lambda f, fx: (1 + (f / _CONTROL_RADIUS) ** 2) ** (-11 / 6))
+        self._wind = _Screens(train.axis, train.pupil, lambda f, fx: fx**2 * (f**2 + 0.25) ** (-11 / 6))
+        self._static, self._varying = self._optics.draw(self._rng, 2)
+        self._slow = self._rng.standard_normal(3)
+
+    @property
+    def drift(self) -> np.ndarray:
+        """The present drift of the star, in lambda/D."""
+        return self._conditions.drift * self._slow[:2]
+
+    def advance(self) -> None:
+        """Let the drift, the varying aberration and the seeing evolve by one frame."""
+        frames = self._conditions.correlation_frames
+        kept = np.exp(-1 / frames) if frames else 0.0
+        fresh = np.sqrt(1 - kept**2)
+        self._slow = kept * self._slow + fresh * self._rng.standard_normal(3)
+        if self._conditions.varying_wfe:
+            self._varying = kept * self._varying + fresh * self._optics.draw(self._rng, 1)[0]
+
+    def _instants(self, seeing: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the offsets and phases within one frame.
+
+        They come in opposite pairs, so that a few instants average as a long exposure does, and the mean tilt
+        is exactly the one asked for.
+        """
+        conditions, rng, half = self._conditions, self._rng, self._conditions.subexposures // 2
+        slow = (conditions.static_wfe * self._static + conditions.varying_wfe * self._varying)[None]
+        if not (np.any(conditions.jitter) or conditions.ao_wfe or conditions.star_diameter):
+            return np.zeros((1, 2)), (2 * np.pi * slow).astype(np.float32)
+        offsets = np.linalg.qr(rng.standard_normal((half, 2)))[0] * np.sqrt(half) * seeing * conditions.jitter
+        turns = np.pi * (np.arange(half) + rng.random()) / half
+        offsets += conditions.star_diameter / np.sqrt(8) * np.c_[np.cos(turns), np.sin(turns)]
+        fast = np.zeros((half, 1, 1))
+        for screens, share in ((self._ao, 1 - conditions.wind), (self._wind, conditions.wind)):
+            if share * conditions.ao_wfe:
+                fast = fast + seeing * conditions.ao_wfe * np.sqrt(share) * screens.draw(rng, half)
+        phases = 2 * np.pi * (slow + np.concatenate([fast, -fast]))
+        return np.concatenate([offsets, -offsets]), phases.astype(np.float32)
+
+    def _light(self, tilts: np.ndarray, vortex_xy: np.ndarray, phases: np.ndarray, masked: bool) -> np.ndarray:
+        shape, integrate = (self.size, self.size), self._system.pixel_integration
+        frame = self._train.frame(tilts, shape, vortex_xy, self.sampling, integrate, phases, masked)
+        return self._conditions.flux * frame
+
+    def expose(self, tilt: np.ndarray, vortex_xy: np.ndarray, companions: np.ndarray | None = None) -> np.ndarray:
+        """Return one frame. `companions` has rows of (x, y, contrast), with offsets from the star in lambda/D."""
+        offsets, phases = self._instants(np.exp(self._conditions.seeing_variation * self._slow[2]))
+        frame = self._light(tilt + offsets, vortex_xy, phases, masked=True)
+        for x, y, contrast in () if companions is None else companions:
+            frame += contrast * self._light(tilt + offsets + (x, y), vortex_xy, phases, masked=True)
+        if self._conditions.noise is not None:
+            frame += np.sqrt(frame + self._conditions.noise**2) * self._detector.standard_normal(frame.shape)
+        return frame.astype(np.float32)
+
+    def psf(self) -> np.ndarray:
+        """Return a noise-free image without the mask, in median seeing, with the star on the middle pixel."""
+        offsets, phases = self._instants(1.0)
+        return self._light(offsets, np.full(2, self.size // 2), phases, masked=False).astype(np.float32)
