@@ -83,6 +83,28 @@ class Cube:
         return np.lib.stride_tricks.sliding_window_view(block, shape, axis=(1, 2))[np.arange(len(block)), y, x]
 
 
+class _Binned:
+    """The means of consecutive frames of a cube, which ignore NaN. The last may hold fewer frames."""
+
+    def __init__(self, cube: Cube, size: int) -> None:
+        self._cube, self._size = cube, size
+        self.shape, self.dtype = (-(-len(cube) // size), *cube.shape[1:]), cube.dtype
+
+    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
+        means = []
+        for index in range(*key[0].indices(self.shape[0])):
+            block = self._cube.read(slice(index * self._size, min((index + 1) * self._size, len(self._cube))), *key[1:])
+            present = np.isfinite(block)
+            with np.errstate(invalid="ignore"):
+                means.append(block.sum(axis=0, where=present, dtype=float) / present.sum(axis=0))
+        return np.array(means, self.dtype)
+
+
+def binned(cube: Cube, size: int) -> Cube:
+    """Return a cube whose frames are the means of `size` consecutive ones."""
+    return cube if size == 1 else Cube(_Binned(cube, size))
+
+
 def open_channels(array: Any, name: str = "cube") -> tuple[list[Cube], tuple[int, ...]]:
     """Return one `Cube` for each spectral channel, and the shape of the input."""
     if isinstance(array, str | os.PathLike):

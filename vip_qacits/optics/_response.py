@@ -7,18 +7,21 @@ A coarse grid in each therefore carries everything, whatever the camera's sampli
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from vip_qacits._work import map_chunks
 from vip_qacits.optics._apertures import centred_axis
 from vip_qacits.optics._focal_mask import through_mask
 from vip_qacits.optics._imaging import Train, fourier_rows
 
-_POINTS = 19
-_RADIUS = 9.5  # of the disc of points that is kept, in grid steps
+_POINTS = 17
+_RADIUS = 8.5  # of the disc of points that is kept, in grid steps
 _TILTS = 45
 _TILT_STEP = 0.375
 _NODES = 19
 _NODE_SPAN = 1.15
+_STOP_SHIFT = 0.015  # in D
+STOP_TILT = 0.2  # in lambda/D
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +41,13 @@ class Response:
         The same without the mask.
     glow : ndarray, shape (3, point)
         The same for light from around the pupil that the mask sends through the stop, with a peak of one.
-    fields : ndarray, shape (polarisation, point, node)
-        Maps a smooth entrance field, sampled at `nodes`, to the detector field at the central wavelength.
+    stop_errors : ndarray, shape (direction, tilt y, tilt x, point)
+        How `masked` changes if the Lyot stop is a little off centre, for tilts of -1, 0 and 1 `STOP_TILT`.
+    fields : ndarray, shape (beam, point, node)
+        Maps a smooth entrance field, sampled at `nodes`, to the detector field of each incoherent beam: the two
+        polarisations, each at one or two wavelengths.
+    wavenumbers : ndarray, shape (beam,)
+        Of each beam, over the central one.
     nodes, areas : ndarray
         The (x, y) of each node in D, and its share of the pupil.
     """
@@ -50,6 +58,7 @@ class Response:
     masked: np.ndarray
     unmasked: np.ndarray
     glow: np.ndarray
+    stop_errors: np.ndarray
     fields: np.ndarray
     wavenumbers: np.ndarray
     nodes: np.ndarray
@@ -76,6 +85,22 @@ def _basis(pupil_axis: np.ndarray, reach: float) -> np.ndarray:
 def _power_and_shifts(field: np.ndarray, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
     conjugate = field.conj()
     return np.array([(conjugate * field).real, -2 * (conjugate * along_x).real, -2 * (conjugate * along_y).real])
+
+
+def _stop_errors(train: Train, axis: np.ndarray) -> np.ndarray:
+    """Return [direction, tilt y, tilt x, y, x]. Opposite shifts give the same image, so half a turn is enough."""
+    turns = np.pi * np.arange(6) / 6
+    moves = np.r_[[[0, 0]], np.c_[np.sin(turns), np.cos(turns)]] * _STOP_SHIFT / train.step
+    stops = np.array([ndimage.shift(train.stop, move, order=1, mode="grid-constant") for move in moves], np.float32)
+    images = np.zeros((len(stops), 3, 3, len(axis), len(axis)))
+    for wavenumber, weight in train.band():
+        ramps = fourier_rows(STOP_TILT * np.array([1, 0, -1]) * wavenumber, train.axis)
+        field = (train.entrance * ramps[:, None, :, None] * ramps[:, None]).astype(np.complex64)
+        rows = fourier_rows(axis * wavenumber, train.axis).astype(np.complex64)
+        focal = rows @ (through_mask(field, train.mask, train.charge) * stops[:, None, None]) @ rows.T
+        images += weight * wavenumber**2 * abs(focal) ** 2
+    images = (images + images[:, ::-1, ::-1, ::-1, ::-1]) / 2 * train.step**4 / train.area
+    return images[1:] - images[0]
 
 
 def compute_response(train: Train, progress: bool = False) -> Response:
@@ -142,6 +167,7 @@ def compute_response(train: Train, progress: bool = False) -> Response:
         masked=np.ascontiguousarray(masked * (1 - train.leakage) + unmasked * train.leakage),
         unmasked=np.ascontiguousarray(unmasked),
         glow=glow / glow[0].max(),
+        stop_errors=_stop_errors(train, axis)[..., disc],
         wavenumbers=np.tile(wavenumbers, 2),
         fields=(np.r_[field, field[:, ::-1].conj()] / np.sqrt(2 * len(field))).astype(np.complex64),
         nodes=grid[near],

@@ -115,8 +115,9 @@ class VortexSystem(hcipy.OpticalSystem):
         self.pupil_pixels = integer(pupil_pixels, "pupil_pixels", 32, MAX_PUPIL_SIDE)
         self.name, self.sources = str(name), MappingProxyType(dict(sources or {}))
         self.sampling: float | None = None
-        if self.diameter and self.wavelength and self.pixel_scale:
-            ratio = self.wavelength / self.diameter * _MAS_PER_RADIAN / self.pixel_scale
+        self._resolution = self.wavelength / self.diameter * _MAS_PER_RADIAN if self.diameter and self.wavelength else None
+        if self._resolution and self.pixel_scale:
+            ratio = self._resolution / self.pixel_scale
             self.sampling = number(ratio, "The sampling from diameter, wavelength and pixel_scale", *SAMPLING_RANGE)
 
         given = {"pupil": pupil, "lyot_stop": lyot_stop} | ({} if apodizer is None else {"apodizer": apodizer})

@@ -4,7 +4,10 @@ A frame is the off-axis response averaged over where the star has been, plus a l
 distribution of the star's positions is a sharp core and a ladder of Gaussians about the frame's tilt: narrow ones
 stand for jitter and the stellar disc, wide ones for the AO halo. Two pairs of quadrupoles let jitter and halo be
 elongated. The weights of these templates are linear and absorb the star's flux, so only the tilt is not.
+Near each point of a coarse grid of tilts, the anchors, the templates are polynomials in the tilt.
 """
+
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -18,13 +21,22 @@ _LEAK_WIDTH = 0.12
 LEAK = len(WIDTHS) + 2 * len(_ELONGATED)
 GLOW = LEAK + 1
 TEMPLATES = GLOW + 1
-POWERS = np.array([(total - y, y) for total in range(5) for y in range(total + 1)])
+# How much of each template's light is in the diffraction core, and so makes speckles with an aberration.
+CORE = np.r_[np.exp(-2 * WIDTHS**2), np.zeros(TEMPLATES - len(WIDTHS))]
+
+ANCHOR_STEP = 0.4  # lambda/D
+REACH = 0.3  # from an anchor, on each axis
+MAX_TILT = 2.9
+_ORDER = 5
+POWERS = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)])
+Anchor = tuple[int, int]
+FLUX_WINDOW = 3.0  # half-width, in lambda/D, of the square in which fluxes are reported
 
 
 def monomials(offsets: np.ndarray) -> np.ndarray:
     """Return [n, 3, term]: the polynomial's terms at each (x, y) offset, and their two derivatives."""
-    ladder = np.ones((2, POWERS.max() + 1, len(offsets)))
-    for power in range(1, ladder.shape[1]):
+    ladder = np.ones((2, _ORDER + 1, len(offsets)))
+    for power in range(1, _ORDER + 1):
         ladder[:, power] = ladder[:, power - 1] * offsets.T
     i, j = POWERS.T
     x, y = ladder[0, i], ladder[1, j]
@@ -32,44 +44,70 @@ def monomials(offsets: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.transpose(terms, (2, 0, 1)))
 
 
+def square_grid(axis: np.ndarray) -> np.ndarray:
+    """Return the (x, y) of a square grid's points, row by row."""
+    return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+
+
+def polynomial(offsets: np.ndarray, values: np.ndarray, terms: int = len(POWERS)) -> np.ndarray:
+    """Return the coefficients [term, ...] that fit `values` [offset, ...]."""
+    return np.tensordot(np.linalg.pinv(monomials(offsets)[:, 0, :terms]), values, 1)
+
+
 class Model:
     """The templates of one system, in fractions of the star's light per (lambda/D)^2."""
 
     def __init__(self, response: Response) -> None:
         self.response = response
-        self.xy = np.stack(np.meshgrid(response.axis, response.axis), axis=-1)[response.disc]
+        self.xy = square_grid(response.axis)[response.disc.ravel()]
+        self.planes = np.c_[np.ones(len(self.xy)), self.xy / response.axis[-1]].T
         step = response.tilts[1] - response.tilts[0]
         self._frequencies = (np.arange(160) + 0.5) / 160 * 0.65 / step
         rolloff = special.ndtr((0.5 - self._frequencies * step) / 0.026) * 2 * 0.65 / 160
         self._to_table = rolloff[:, None] * np.exp(-2j * np.pi * np.outer(self._frequencies, response.tilts))
+        self.window = ((FLUX_WINDOW - abs(self.xy)) / response.step + 0.5).clip(0, 1).prod(axis=1) * response.step**2
+        origin, widths = np.zeros(1), [*WIDTHS, _LEAK_WIDTH]
+        self.open_flux = np.zeros(TEMPLATES)  # of each template in the window, without the mask
+        self.open_flux[np.r_[GAUSSIANS, LEAK]] = [
+            self.blurred(response.unmasked[0], origin, origin, width)[0] @ self.window for width in widths
+        ]
+        self.expansion = lru_cache(maxsize=48)(self._expansion)
 
-    def _weights(self, tilts: np.ndarray, width: float, derivative: int = 0) -> np.ndarray:
+    def _weights(self, tilts: np.ndarray, width: float, derivative: int) -> np.ndarray:
         """Return [tilt, table row]: what each row of the table adds to a Gaussian, or its derivative, at a tilt."""
         omega = 2 * np.pi * self._frequencies
         spectrum = np.exp(1j * np.outer(tilts, omega) - (width * omega) ** 2 / 2) * (1j * omega * width) ** derivative
         return (spectrum @ self._to_table).real.astype(np.float32)
 
     def blurred(
-        self, x: np.ndarray, y: np.ndarray, width: float, orders: tuple[int, int] = (0, 0), masked: bool = True, part: int = 0
+        self, table: np.ndarray, x: np.ndarray, y: np.ndarray, width: float, orders: tuple[int, int] = (0, 0)
     ) -> np.ndarray:
-        """Return [tilt y, tilt x, point]: the response under a Gaussian of that width, on a grid of tilts."""
-        table = (self.response.masked if masked else self.response.unmasked)[part]
-        rows = self._weights(y, width, orders[1]) @ table.reshape(len(table), -1)
-        return self._weights(x, width, orders[0]) @ rows.reshape(len(y), *table.shape[1:])
+        """Return [..., tilt, point]: response tables under a Gaussian of that width, on the grid of tilts x, y."""
+        rows = self._weights(y, width, orders[1]) @ table.reshape(*table.shape[:-2], -1)
+        images = self._weights(x, width, orders[0]) @ rows.reshape(*rows.shape[:-1], *table.shape[-2:])
+        return images.reshape(*table.shape[:-3], -1, table.shape[-1])
 
-    def templates(self, x: np.ndarray, y: np.ndarray, part=0) -> np.ndarray:
-        """Return [tilt y, tilt x, template, point] on a grid of tilts."""
-        images = [self.blurred(x, y, width,part=part) for width in WIDTHS]
+    def _expansion(self, anchor: Anchor) -> np.ndarray:
+        """Return [3, term, template, point]: the templates about an anchor, and their change with a shift."""
+        nodes = REACH * np.cos(np.pi * (np.arange(_ORDER + 1) + 0.5) / (_ORDER + 1))
+        x, y = (index * ANCHOR_STEP + nodes for index in anchor)
+        masked = self.response.masked
+        images = [self.blurred(masked, x, y, width) for width in WIDTHS]
         for width in _ELONGATED:
-            images.append((self.blurred(x, y, width, (2, 0),part=part) - self.blurred(x, y, width, (0, 2),part=part)) / 2)
-            images.append(self.blurred(x, y, width, (1, 1),part=part))
-        images.append(self.blurred(x, y, _LEAK_WIDTH, masked=False,part=part))
-        images.append(np.broadcast_to(self.response.glow[part] * 1e-2, images[0].shape))
-        return np.stack(images, axis=2)
+            xx, yy, xy = (self.blurred(masked, x, y, width, orders) for orders in ((2, 0), (0, 2), (1, 1)))
+            images += [(xx - yy) / 2, xy]
+        images.append(self.blurred(self.response.unmasked, x, y, _LEAK_WIDTH))
+        images.append(np.broadcast_to(self.response.glow[:, None] * 1e-2, images[0].shape))
+        return np.array([polynomial(square_grid(nodes), part) for part in np.stack(images, axis=2)])
 
-    def expansion(self, tilt: np.ndarray, reach: float,part=0) -> np.ndarray:
-        """Return [term, template, point]: polynomials for the templates within `reach` of a tilt, on each axis."""
-        nodes = reach * np.cos(np.pi * (np.arange(5) + 0.5) / 5)
-        values = self.templates(tilt[0] + nodes, tilt[1] + nodes,part)
-        terms = monomials(np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2))[:, 0]
-        return (np.linalg.pinv(terms) @ values.reshape(len(terms), -1)).reshape(-1, *values.shape[2:])
+
+def jitter_of(weights: np.ndarray) -> np.ndarray:
+    """Return the rms width per axis, in lambda/D, of the core and the Gaussians too narrow to be halo."""
+    narrow = weights[..., :3]
+    return np.sqrt((narrow @ WIDTHS[:3] ** 2 / np.maximum(narrow.sum(axis=-1), 1e-300)).clip(0, WIDTHS[3] ** 2))
+
+
+@lru_cache(maxsize=4)
+def model_of(response: Response) -> Model:
+    """Return the model of a response, with the expansions that earlier fits have needed."""
+    return Model(response)

@@ -1,43 +1,49 @@
-"""From detector pixels to the response's grid, about any sub-pixel centre.
+"""Band-limited interpolation of windows of pixels, about any sub-pixel centre.
 
-An image holds no detail finer than the Lyot stop allows, so band-limited interpolation moves it to the coarse
-grid without loss, drops the noise outside the band, and undoes the pixels' own blur. What lies outside the band
-also betrays hot pixels, and lets missing ones be filled.
+An image holds no detail finer than the Lyot stop allows, so it can be moved to a coarse grid without loss. That
+drops the noise outside the band and undoes the pixels' own blur. What lies outside the band also betrays hot
+pixels, and lets missing ones be filled.
 """
 
+from dataclasses import dataclass
+from functools import lru_cache
+
 import numpy as np
-from scipy import linalg
 
 _RIDGE = 1e-6  # out-of-band over in-band power: small enough to be exact, large enough for float32
+_FILL_RIDGE = 1e-5
 
 
 class _Axis:
     """The band-limited functions along one side of a window."""
 
     def __init__(self, length: int, band: float, integrate: bool) -> None:
-        nodes, weights = np.polynomial.legendre.leggauss(int(np.pi * band * length) + 12)
-        self.frequencies = (nodes + 1) / 2 * band
-        self.middle = (length - 1) / 2
-        root = np.tile(np.sqrt(weights * band), 2)
-        blur = np.tile(np.sinc(self.frequencies * integrate), 2)
-        pixels, strength, waves = np.linalg.svd(self.waves(np.arange(length)) * root * blur, full_matrices=False)
+        nodes, weights = np.polynomial.legendre.leggauss(int(np.pi * band * length / 1.5) + 12)
+        self._omega = np.pi * (nodes + 1) * band
+        self._middle = (length - 1) / 2
+        root = np.repeat(np.sqrt(weights * band), 2)
+        blur = np.repeat(np.sinc(self._omega / (2 * np.pi) * integrate), 2)
+        waves = np.exp(1j * np.outer(np.arange(length) - self._middle, self._omega)).view(float)
+        pixels, strength, functions = np.linalg.svd(waves * root * blur, full_matrices=False)
         gain = strength / (strength**2 + _RIDGE)
-        self.analysis = root[:, None] * (waves.T * gain) @ pixels.T
-        self.lowpass = (pixels * gain * strength) @ pixels.T
-
-    def waves(self, positions: np.ndarray) -> np.ndarray:
-        angle = 2 * np.pi * (positions[..., None] - self.middle) * self.frequencies
-        return np.concatenate([np.cos(angle), np.sin(angle)], axis=-1)
+        self._analysis = (root[:, None] * (functions.T * gain) @ pixels.T).astype(np.float32)
+        self.basis = np.ascontiguousarray(pixels[:, strength**2 > _RIDGE])
 
     def weights(self, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return matrices [centre, offset, pixel] that evaluate a line of pixels at each centre plus offset."""
-        if len(centres) == 1:
-            return self.waves(centres[:, None] + offsets) @ self.analysis
-        turn = np.exp(2j * np.pi * (centres[:, None, None] - self.middle) * self.frequencies).astype(np.complex64)
-        waves = turn * np.exp(2j * np.pi * offsets[:, None] * self.frequencies).astype(np.complex64)
-        paired = self.analysis.reshape(2, len(self.frequencies), -1).swapaxes(0, 1).astype(np.float32)
-        flat = waves.view(np.float32).reshape(-1, 2 * len(self.frequencies))
-        return (flat @ paired.reshape(flat.shape[1], -1)).reshape(len(centres), len(offsets), -1)
+        turn = np.exp(1j * (centres[:, None, None] - self._middle) * self._omega).astype(np.complex64)
+        waves = turn * np.exp(1j * offsets[:, None] * self._omega).astype(np.complex64)
+        flat = waves.view(np.float32).reshape(-1, len(self._analysis))
+        return (flat @ self._analysis).reshape(len(centres), len(offsets), -1)
+
+
+@dataclass(frozen=True)
+class Gaps:
+    """A set of missing pixels: how to fill them, and by what factor each one's fill multiplies the noise variance."""
+
+    missing: np.ndarray
+    from_band: np.ndarray
+    doubt: np.ndarray
 
 
 class Sampler:
@@ -47,7 +53,8 @@ class Sampler:
         self.shape = shape
         self._y = _Axis(shape[0], min(band, 0.5), integrate)
         self._x = self._y if shape[0] == shape[1] else _Axis(shape[1], min(band, 0.5), integrate)
-        self._lowpass = [axis.lowpass.astype(np.float32) for axis in (self._y, self._x)]
+        self._single = [axis.basis.astype(np.float32) for axis in (self._y, self._x)]
+        self._gaps = lru_cache(maxsize=4)(self._gaps_of)
 
     def matrices(self, centres: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the row and column operators for `centres` (n, 2); one pair if they are all the same."""
@@ -56,21 +63,30 @@ class Sampler:
 
     def sample(self, windows: np.ndarray, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return windows [n, y, x] on a square grid of `offsets` (pixels) about each one's centre."""
-        rows, columns = (matrix.astype(np.float32, copy=False) for matrix in self.matrices(centres, offsets))
+        rows, columns = self.matrices(centres, offsets)
         return rows @ windows @ np.ascontiguousarray(columns.swapaxes(1, 2))
 
     def smooth(self, windows: np.ndarray) -> np.ndarray:
         """Return the part of each window that the optics can have made."""
-        return self._lowpass[0] @ windows @ self._lowpass[1]
+        y, x = self._single
+        return y @ (np.ascontiguousarray(y.T) @ windows @ x) @ np.ascontiguousarray(x.T)
 
-    def uncertainty(self, missing: np.ndarray) -> np.ndarray:
-        """Return the covariance of the values that `fill` gives to the missing pixels, for unit noise."""
-        y, x = np.nonzero(missing)
-        inside = self._y.lowpass[np.ix_(y, y)] * self._x.lowpass[np.ix_(x, x)]
-        return linalg.inv(np.eye(len(y)) * (1 + 1e-5) - inside, check_finite=False)
+    def gaps(self, missing: np.ndarray) -> Gaps:
+        """Prepare to fill the pixels in the mask `missing`."""
+        return self._gaps(missing.tobytes())
 
-    def fill(self, windows: np.ndarray, missing: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
-        """Return windows with the pixels in the mask `missing` set to the values that best fit the band."""
-        filled = np.where(missing, 0, windows).astype(float)
-        filled[:, missing] = (self._y.lowpass @ filled @ self._x.lowpass)[:, missing] @ uncertainty
-        return filled.astype(np.float32)
+    def _gaps_of(self, mask: bytes) -> Gaps:
+        missing = np.frombuffer(mask, bool).reshape(self.shape)
+        y, x = (axis.basis[index] for axis, index in zip((self._y, self._x), np.nonzero(missing)))
+        right = (y[:, :, None] * x[:, None]).reshape(len(y), y.shape[1] * x.shape[1])
+        if len(right) <= right.shape[1]:
+            left = np.linalg.inv(np.eye(len(right)) * (1 + _FILL_RIDGE) - (y @ y.T) * (x @ x.T)) @ right
+        else:  # the same matrix, through the smaller inverse
+            left = right @ np.linalg.inv(np.eye(right.shape[1]) * (1 + _FILL_RIDGE) - right.T @ right)
+        return Gaps(missing, left, (left * right).sum(axis=1))
+
+    def fill(self, window: np.ndarray, gaps: Gaps) -> np.ndarray:
+        """Return a window whose missing pixels have the values that best fit the band."""
+        filled = np.where(gaps.missing, 0, window)
+        filled[gaps.missing] = gaps.from_band @ (self._y.basis.T @ filled @ self._x.basis).ravel()
+        return filled

@@ -1,0 +1,154 @@
+"""The centering file: a FITS or ECSV table. docs/formats.md describes it."""
+
+import csv
+import json
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from vip_qacits._atomic import PathLike, atomic_path
+from vip_qacits._text import read_text
+from vip_qacits._version import __version__
+from vip_qacits.centering._flags import Flag
+
+if TYPE_CHECKING:
+    from vip_qacits.centering._centering import Centering
+
+_FORMAT_VERSION = 1
+_PAIRS = {"tilt": "tilt_{}", "vortex_xy": "vortex_{}", "star_err": "star_err_{}"}
+_SINGLES = {
+    "flags": "Bits of vip_qacits.Flag",
+    "jitter": "Motion within the frame, rms per axis in lambda/D",
+    "leak": "Share of the flux that passes the mask",
+    "flux": "Flux of the star without the mask, within 3 lambda/D",
+    "misfit": "Mean squared residual over that of a usual frame",
+}
+_ESSENTIAL = ("QACITSV", "SAMPLING", "FRAMENX", "FRAMENY", "SYSERRX", "SYSERRY")
+
+
+def to_table(centering: "Centering") -> Table:
+    """Return the table that is stored. Its `frame`, `star` and `good` columns are for people, and are derived."""
+    table = Table({"frame": np.arange(len(centering))})
+    for name, pattern in {"star_xy": "star_{}", **_PAIRS}.items():
+        for axis, values in zip("xy", getattr(centering, name).T):
+            column = table[pattern.format(axis)] = Table.Column(values, unit=None if name == "tilt" else "pix")
+            column.description = "Offset of the star from the vortex, in lambda/D" if name == "tilt" else None
+    for name, description in _SINGLES.items():
+        table[name] = Table.Column(getattr(centering, name), description=description)
+    table["good"] = centering.good
+    # JSON keeps every digit and character, whatever a FITS card could hold.
+    record = {name: getattr(centering, name) for name in ("system", "method", "sampling", "pixel_scale", "warnings")}
+    record |= {"star_sys_err": centering.star_sys_err.tolist(), "parameters": dict(centering.parameters)}
+    table.meta = {
+        "QACITSV": _FORMAT_VERSION,
+        "CREATOR": f"vip_qacits {__version__}",
+        "SYSTEM": json.dumps(centering.system)[1:-1],
+        "METHOD": centering.method,
+        "SAMPLING": centering.sampling,
+        "FRAMENX": centering.frame_shape[1],
+        "FRAMENY": centering.frame_shape[0],
+        **{f"SYSERR{axis}": float(np.nan_to_num(err, nan=-1)) for axis, err in zip("XY", centering.star_sys_err)},
+        "TOLERATE": int(centering.tolerated),
+        "RECORD": json.dumps(record, separators=(",", ":")).replace(" ", "\\u0020").replace("'", "\\u0027"),
+    }
+    return table
+
+
+def write(centering: "Centering", path: PathLike, overwrite: bool) -> None:
+    """Save a centering in the format that the path's ending names."""
+    name = Path(path).name.lower().removesuffix(".gz")
+    if not (name.endswith((".fits", ".fit")) or str(path).lower().endswith(".ecsv")):
+        raise ValueError(f"Cannot tell the format of {path}; end the name in .fits or .ecsv.")
+    with atomic_path(path, overwrite) as scratch:
+        to_table(centering).write(scratch, format="ascii.ecsv" if name.endswith(".ecsv") else "fits")
+
+
+def _open(path: Path) -> Table:
+    with path.open("rb") as file:
+        start = file.read(6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if start == b"SIMPLE" or start[:2] == b"\x1f\x8b":
+            with fits.open(path, memmap=False) as hdus:
+                tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+                if not tables:
+                    raise ValueError("it holds no table")
+                return Table.read(tables[0])
+        lines = [line for line in read_text(path).split("\n") if line.strip()]
+        if lines and lines[0].startswith("# %ECSV"):
+            return Table.read(lines, format="ascii.ecsv")
+        return Table(names=next(csv.reader(lines), []))
+
+
+def _column(table: Table, name: str) -> np.ndarray:
+    column = table[next(key for key in table.colnames if key.lower() == name)]
+    return np.ma.filled(np.ma.array(column, dtype=float), np.nan)
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """Return the fields of the centering in a file."""
+    file = Path(path).expanduser()
+    try:
+        table = _open(file)
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:  # astropy fails in many ways on a damaged file
+        raise ValueError(f"{file} is not a readable centering table: {' '.join(str(error).split())}") from None
+    try:
+        return _fields(table, {str(key).upper(): value for key, value in table.meta.items()})
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{file}: {error}") from None
+
+
+def _fields(table: Table, meta: dict[str, Any]) -> dict[str, Any]:
+    if int(meta.get("QACITSV", 0)) > _FORMAT_VERSION:
+        raise ValueError(f"it has format version {meta['QACITSV']}, newer than this release reads. Upgrade vip_qacits.")
+    present = [name.lower() for name in table.colnames]
+    needed = [pattern.format(axis) for pattern in _PAIRS.values() for axis in "xy"] + list(_SINGLES)
+    for kind, lacking in (
+        ("columns", [name for name in needed if name not in present]),
+        ("header keywords", [key for key in _ESSENTIAL if key not in meta]),
+    ):
+        if lacking:
+            raise ValueError(
+                f"it lacks the {kind} {', '.join(lacking)}. pandas and CSV drop a table's header: read the file that "
+                "Centering.write saved, and index it by the frames that you chose."
+            )
+    if "frame" in present:  # a table viewer saves its rows as they were last sorted
+        table = table[np.argsort(_column(table, "frame"), kind="stable")]
+    fields: dict[str, Any] = {name: _column(table, name) for name in _SINGLES}
+    fields |= {name: np.transpose([_column(table, key.format(axis)) for axis in "xy"]) for name, key in _PAIRS.items()}
+    if not np.isfinite(fields["flags"]).all():
+        raise ValueError("its flags column has empty cells; 0 means no flag.")
+    try:
+        record = json.loads(meta.get("RECORD", "{}"))
+    except ValueError:  # cut short by a program that knows no long strings
+        record = {}
+    fields |= {"system": str(meta.get("SYSTEM", "")), "method": str(meta.get("METHOD", ""))}
+    fields["sampling"] = float(meta["SAMPLING"])
+    fields["star_sys_err"] = [np.nan if float(meta[key]) < 0 else float(meta[key]) for key in ("SYSERRX", "SYSERRY")]
+    fields |= {key: record[key] for key in (*fields, "pixel_scale", "warnings", "parameters") if key in record}
+    fields |= {"frame_shape": (meta["FRAMENY"], meta["FRAMENX"]), "tolerated": Flag(int(meta.get("TOLERATE", 0)))}
+    _check_derived(table, present, fields)
+    return fields
+
+
+def _check_derived(table: Table, present: list[str], fields: dict[str, Any]) -> None:
+    """Refuse a table whose derived columns were edited, since the edit would be ignored."""
+    if {"star_x", "star_y"} <= set(present):
+        star = np.transpose([_column(table, "star_x"), _column(table, "star_y")])
+        wrong = (abs(star - fields["vortex_xy"] - fields["tilt"] * fields["sampling"]) > 0.01).any(axis=1)
+        if wrong.any():
+            raise ValueError(
+                f"in row {np.argmax(wrong)}, the star is not at vortex + tilt * SAMPLING. Edit tilt or vortex, and "
+                "delete the star_x and star_y columns."
+            )
+    if "good" in present and table.columns[present.index("good")].dtype.kind in "biu":
+        flagged = fields["flags"].astype(int) & ~int(fields["tolerated"]) != 0
+        wrong = (_column(table, "good") > 0) != (~flagged & np.isfinite(fields["tilt"]).all(axis=1))
+        if wrong.any():
+            raise ValueError(f"in row {np.argmax(wrong)}, good disagrees with flags. Edit flags, and delete the good column.")

@@ -1,0 +1,196 @@
+"""`estimate_centering`: checks the arguments, runs a method on each channel, and builds the result."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vip_qacits._arguments import choice, integer, number, pairs
+from vip_qacits._warnings import warn
+from vip_qacits._work import thread_count
+from vip_qacits.centering._centering import Centering
+from vip_qacits.centering._flags import in_words
+from vip_qacits.frames._cube import Cube, binned, open_channels
+from vip_qacits.optics._registry import SystemLike, get_system
+from vip_qacits.optics._system import VortexSystem
+from vip_qacits.sensing._calibration import Calibration
+from vip_qacits.sensing._channels import combined
+from vip_qacits.sensing._estimators import METHODS, Estimator, zones_in_use
+from vip_qacits.sensing._fit import Fit, view_of
+from vip_qacits.sensing._measurement import Measurement
+from vip_qacits.sensing._quadrant_run import measure_quadrants
+from vip_qacits.sensing._quadrants import star_flux
+from vip_qacits.sensing._zones import Zones
+
+_RECORDED = ("charge", "mask", "leakage", "bandwidth", "diameter", "wavelength", "lyot_outer", "rotation")
+
+
+def estimate_centering(
+    cube: Any,
+    system: SystemLike,
+    *,
+    psf: Any = None,
+    sampling: ArrayLike | None = None,
+    vortex_xy: ArrayLike | None = None,
+    method: str = "fit",
+    flux: ArrayLike | None = None,
+    exposure_ratio: float = 1.0,
+    saturation: float | None = None,
+    binning: int = 1,
+    zones: Zones | None = None,
+    calibration: Calibration | None = None,
+    reference: Any = None,
+    nproc: int | None = None,
+    progress: bool = False,
+) -> Centering:
+    """Find the star behind the vortex in every frame.
+
+    Parameters
+    ----------
+    cube : array-like
+        ``[frame, y, x]``, ``[channel, frame, y, x]``, one frame, or a list of frames. Anything that can be sliced
+        will do; only the pixels near the vortex are read. NaN and masked pixels are missing. Hot pixels, a flat
+        or sloping background and the flux scale do not matter.
+    system : str, path or VortexSystem
+        The coronagraph: a name from `list_systems`, an instrument's ``.toml`` file, or a system.
+    psf : array-like, optional
+        The star off the mask, anywhere in an image or a cube of any size; for a 4-D cube, one for each channel.
+        The quadrant methods need it or `flux`; ``fit`` takes it as a hint.
+    sampling : float or one per channel, optional
+        Pixels per lambda/D of the entrance pupil; by default the system's.
+    vortex_xy : (x, y) or array of shape (n, 2), optional
+        The vortex, in zero-based pixels. By default it is found, and so is whether it moves between frames.
+    method : {"fit", "dual", "inner", "outer", "cubic"}, optional
+        The long-exposure model, or one of the quadrant estimators of Huby et al. (2015).
+    flux : float or one per channel, optional
+        Instead of `psf`: the star's flux off the mask in the whole zone (by default within 3 lambda/D in x and y).
+    exposure_ratio : float, optional
+        What `psf` or `flux` is multiplied by to reach the cube's scale: the ratio of exposures and filters.
+    saturation : float, optional
+        Pixels at or above this value are missing. Pixels clipped at one exact value are recognised without it.
+    binning : int, optional
+        Measure the means of this many consecutive frames. Each frame gets its bin's result.
+    zones : Zones, optional
+        For the quadrant methods; by default the paper's, scaled to the Lyot stop.
+    calibration : Calibration, optional
+        For the quadrant methods; by default that of the ideal system.
+    reference : array-like, optional
+        For the quadrant methods: a frame or cube with the star centred, whose asymmetry is subtracted; for a 4-D
+        cube, one for each channel.
+    nproc : int, optional
+        Threads; by default the available cores, up to four. The result does not depend on it.
+    progress : bool, optional
+        Show progress bars.
+
+    Returns
+    -------
+    Centering
+        With one pointing per frame. For a 4-D cube, its lambda/D is that of the mean sampling.
+
+    Raises
+    ------
+    ValueError
+        If the cube holds no coronagraphic star, or its frames are too small.
+
+    Warns
+    -----
+    QacitsWarning
+        If there is a reason to doubt the sequence as a whole. Single frames get flags instead.
+    """
+    channels, shape = open_channels(cube)
+    optics, count = get_system(system), len(channels[0])
+    check_method(method, zones=zones, calibration=calibration, reference=reference)
+    size, threads = min(integer(binning, "binning", 1), count), thread_count(nproc)
+    limit = None if saturation is None else number(getattr(saturation, "value", saturation), "saturation")
+    samplings = np.array([optics._sampling(value) for value in _per_channel(sampling, shape, "sampling", 0)])
+    vortex = None if vortex_xy is None else inside_frame(pairs(vortex_xy, count, "vortex_xy", "pix"), shape)
+    bins = np.arange(count) // size
+    if vortex is not None and size > 1:
+        vortex = np.transpose([np.bincount(bins, axis) for axis in vortex.T]) / np.bincount(bins)[:, None]
+    zones = zones_in_use(optics, zones, calibration)
+
+    def measure(frames: Cube, scale: float, own_psf: Any, own_flux: Any, own_reference: Any) -> Measurement:
+        total = star_flux(own_psf, own_flux, exposure_ratio, optics, scale, zones)
+        estimator = None if method == "fit" else Estimator(optics, method, scale, zones, calibration, total)
+        centres, fitted = vortex, None
+        if estimator is None or centres is None:
+            view = view_of(optics, shape, scale, limit, progress)
+            fit = Fit(view, frames, centres, None if estimator else total)
+            fitted = fit.measure(frames, centres, threads, progress)
+            if estimator is None:
+                return fitted
+            centres = np.where(np.isfinite(fitted.readings.vortex_xy), fitted.readings.vortex_xy, fit.learned.vortex)
+        result = measure_quadrants(estimator, frames, centres, _reference(own_reference, shape), limit, threads, progress)
+        if fitted is not None:
+            result.star_sys_err = np.hypot(result.star_sys_err, fitted.star_sys_err)
+            result.doubts += fitted.doubts
+        return result
+
+    given = (("psf", psf, 2), ("flux", flux, 0), ("reference", reference, 2))
+    extras = [_per_channel(value, shape, name, dimensions) for name, value, dimensions in given]
+    found = combined([measure(binned(part, size), *rest) for part, *rest in zip(channels, samplings, *extras)], samplings)
+    readings, doubts = found.readings[bins], found.doubts
+    if np.mean(readings.flags != 0) > 0.5:
+        commonest = in_words(np.bincount(readings.flags[readings.flags != 0]).argmax().item())
+        doubts.append(f"{np.count_nonzero(readings.flags)} of {count} frames are flagged, mostly as: {commonest}.")
+    for doubt in doubts:
+        warn(doubt)
+    parameters = {name: getattr(optics, name) for name in _RECORDED} | found.findings
+    parameters |= {"vortex_given": vortex is not None, "flux_given": psf is not None or flux is not None}
+    parameters |= {"exposure_ratio": float(exposure_ratio), "saturation": limit, "binning": size}
+    return Centering(
+        **vars(readings),
+        star_sys_err=found.star_sys_err,
+        sampling=float(samplings.mean()),
+        frame_shape=channels[0].shape[1:],
+        pixel_scale=_pixel_scale(optics, float(samplings.mean()), len(shape) == 4),
+        system=optics.name,
+        method=method,
+        parameters=parameters | {"reference_given": reference is not None},
+        warnings=tuple(doubts),
+    )
+
+
+def _pixel_scale(system: VortexSystem, sampling: float, spectral: bool) -> float | None:
+    """Return mas per pixel. Another sampling than the system's means resampled frames, unless they are spectral."""
+    if spectral or system._resolution is None or sampling == system.sampling:
+        return system.pixel_scale
+    return system._resolution / sampling
+
+
+def check_method(method: str, **quadrant_options: Any) -> None:
+    """Refuse an unknown method, and options that it would ignore."""
+    choice(method, ["fit", *METHODS], "method")
+    for name, value in quadrant_options.items():
+        if method == "fit" and value is not None:
+            raise ValueError(f"{name} is for the quadrant methods. Leave it out, or choose one with method=.")
+
+
+def inside_frame(vortex: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return positions [n, 2], if they are all within frames of this shape."""
+    if (outside := ((vortex < 0) | (vortex > np.array(shape[:-3:-1]) - 1)).any(axis=1)).any():
+        x, y = vortex[np.argmax(outside)]
+        raise ValueError(
+            f"vortex_xy ({x:g}, {y:g}) is outside frames {shape[-1]} pixels wide and {shape[-2]} high. It is (x, y), "
+            "in zero-based pixels."
+        )
+    return vortex
+
+
+def _per_channel(value: Any, shape: tuple[int, ...], name: str, dimensions: int) -> list[Any]:
+    """Return one value for each channel, from one for all or from a sequence of them."""
+    count = shape[0] if len(shape) == 4 else 1
+    if value is None or len(shape) != 4 or (dimensions == 0 and np.ndim(value) == 0):
+        return [value] * count
+    if np.ndim(value[0]) < dimensions or len(value) != count:
+        raise ValueError(f"The cube has {count} channels, so {name} needs one entry for each along its first axis.")
+    return list(value)
+
+
+def _reference(reference: Any, shape: tuple[int, ...]) -> Cube | None:
+    if reference is None:
+        return None
+    channels, own = open_channels(reference, "reference")
+    if len(own) == 4 or own[-2:] != shape[-2:]:
+        raise ValueError(f"The reference has shape {own}; its frames must be those of the cube, {shape[-2:]}.")
+    return channels[0]

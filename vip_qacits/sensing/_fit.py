@@ -1,0 +1,175 @@
+"""The `fit` method: find the star in some frames, learn the sequence from those, then measure every frame."""
+
+import numpy as np
+
+from vip_qacits._work import map_chunks, serial_blas
+from vip_qacits.centering._flags import Flag
+from vip_qacits.frames._cube import Cube, spread
+from vip_qacits.optics._cache import cached_response
+from vip_qacits.optics._system import VortexSystem
+from vip_qacits.sensing._learning import learn
+from vip_qacits.sensing._measurement import Measurement, Readings
+from vip_qacits.sensing._model import CORE, LEAK, Anchor, jitter_of, model_of
+from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
+from vip_qacits.sensing._search import brightest_spot
+from vip_qacits.sensing._solver import linearise
+from vip_qacits.sensing._tracker import REACH, Tracker
+from vip_qacits.sensing._verdicts import Typical, verdicts
+from vip_qacits.sensing._view import View
+
+_LEARNING_FRAMES = 96
+_SCOUTS = 5
+_CHUNK_PIXELS = 600_000
+_LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
+_LEAST_KNOWN = 0.25
+_PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
+_MOST_ZOOM = 0.04
+_MOST_RESIDUAL = 0.45
+_MOST_UNEXPLAINED = 0.3
+_TOLERATED = int(Flag.OFF_MASK | Flag.SATURATED | Flag.BAD_PIXELS | Flag.POOR_FIT)  # these depend on the sequence
+
+
+def view_of(
+    system: VortexSystem, shape: tuple[int, ...], sampling: float, saturation: float | None, progress: bool
+) -> View:
+    """Return the `View` of frames of this shape, or say why they cannot be fitted."""
+    least = int(np.ceil(_LEAST_SIDE / system.lyot_outer * sampling))
+    if min(shape[-2:]) < least:
+        raise ValueError(
+            f"The frames are {shape[-2]} x {shape[-1]} pixels, too small at {sampling:.2f} pixels per lambda/D: the "
+            f"fit needs at least {least} a side. Crop them less, or check the sampling."
+        )
+    model = model_of(cached_response(system._train, progress))
+    return View(model, shape, sampling, system.pixel_integration, saturation)
+
+
+class Fit:
+    """A sequence's model, learned from `cube`. `vortex` [frame, 2] is None if it must be found."""
+
+    def __init__(self, view: View, cube: Cube, vortex: np.ndarray | None, star_flux: float | None) -> None:
+        self._view, self._blind = view, vortex is None
+        self.doubts: list[str] = []
+        with serial_blas():
+            frames, rough = self._scout(cube, vortex)
+            windows = view.reader.read(cube, frames, rough.vortex)
+            known = view.disc(windows, rough.vortex)[1]
+            # Points that many frames lack are given up; the few frames that lack others are not learned from.
+            common = known.mean(axis=0) > 0.8
+            whole = known[:, common].all(axis=1)
+            if whole.mean() < 0.5:
+                common, whole = known.all(axis=0), np.ones(len(known), bool)
+            if common.mean() < _LEAST_KNOWN:
+                raise ValueError(
+                    f"Only {common.mean():.0%} of the area around the vortex can be used: the rest is outside the "
+                    "frames, NaN or saturated. Crop the frames less, or check vortex_xy."
+                )
+            rough, windows = rough[whole], windows[whole]
+            star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
+            self.learned = learn(view, windows, rough, common, self._blind, star_flux)
+        self._tracker = Tracker(view, self.learned, max(float(np.median(rough.misfit)), 0.1))
+        self._typical = Typical.of(view.model, self.learned.weights[None])
+        self._single = len(rough.tilt) == 1
+        self._judge(rough)
+
+    def _scout(self, cube: Cube, vortex: np.ndarray | None) -> tuple[np.ndarray, Estimates]:
+        """Fit some frames roughly, and return the ordinary ones."""
+        view, frames = self._view, spread(len(cube), _LEARNING_FRAMES)
+        if vortex is None:
+            spots = np.array([brightest_spot(cube, frame, view.sampling) for frame in frames[spread(len(frames), _SCOUTS)]])
+            spots = np.where(np.isfinite(spots), spots, np.array(view.shape[::-1]) // 2)
+            guess = spots[np.argmin(np.linalg.norm(spots[:, None] - spots, axis=2).sum(axis=1))]
+            rough = rough_search(view, cube, frames, guess)
+        else:
+            rough = rough_fit(view, view.reader.read(cube, frames, vortex[frames]), vortex[frames], False)
+        seen = rough.unexplained < MOST_UNEXPLAINED
+        if seen.sum() < max(1, len(frames) // 10):
+            where = "" if vortex is None else " at vortex_xy, which is (x, y) and zero-based"
+            raise ValueError(
+                f"No coronagraphic star was found in the cube{where}. Check that it holds a star behind the vortex, "
+                "and that the system and sampling are right. If the star is faint, average frames with binning=."
+            )
+        frames, rough = frames[seen], rough[seen]
+        radius = np.hypot(*rough.tilt.T)
+        if np.mean((radius > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)) > 0.7:
+            raise ValueError(
+                "No coronagraphic star was found in the cube: its star shows no sign of a vortex mask. Pass the "
+                "coronagraphic frames, not the off-axis PSF, and check the system."
+            )
+        flags, placed = verdicts(view.model, rough, Typical.of(view.model, rough.weights))
+        ordinary = placed & (flags & ~_TOLERATED == 0)
+        ordinary = ordinary if ordinary.any() else placed if placed.any() else np.ones(len(frames), bool)
+        on_mask = ordinary & (radius < 0.6)
+        middle = np.median(rough.tilt[on_mask if on_mask.sum() >= ordinary.sum() / 8 else ordinary], axis=0)
+        distance = np.where(ordinary, np.hypot(*(rough.tilt - middle).T), np.inf)
+        ordinary &= distance <= max(0.8 * REACH, distance.min())
+        ordinary &= rough.unexplained <= 4 * np.median(rough.unexplained[ordinary]) + 0.02
+        return frames[ordinary], rough[ordinary]
+
+    def _believed(self, star_flux: float | None, fitted: float) -> float | None:
+        if star_flux is None or 1 / _PSF_FACTOR < star_flux / fitted < _PSF_FACTOR:
+            return star_flux
+        self.doubts.append(
+            f"The star's flux from psf or flux is {star_flux / fitted:.3g} times that in the cube, so it is not on "
+            "the cube's flux scale and was ignored. Give exposure_ratio, or leave it out: the fit does not need it."
+        )
+        return None
+
+    def _judge(self, rough: Estimates) -> None:
+        """Note what casts doubt on the whole sequence."""
+        learned, sampling = self.learned, self._view.sampling
+        if sampling * self._view.model.response.step < 0.9:
+            self.doubts.append(
+                f"At {sampling:.2f} pixels per lambda/D the frames are undersampled, and positions may be biased."
+            )
+        if abs(learned.zoom - 1) > _MOST_ZOOM:
+            self.doubts.append(
+                f"The image is {learned.zoom:.2f} times the size that the system predicts, so positions may be "
+                f"biased. Check the system, its Lyot stop, and the sampling ({sampling * learned.zoom:.2f} would fit)."
+            )
+        if learned.residual > _MOST_RESIDUAL or (self._single and np.median(rough.unexplained) > _MOST_UNEXPLAINED):
+            self.doubts.append(
+                f"The model misses {learned.residual:.0%} of the mean image's structure, so positions may be wrong by "
+                "more than their errors. Check the system, its rotation and the sampling; a bright companion or "
+                "large static aberrations do this too."
+            )
+        if np.mean(rough.clipped > 0) > 0.5:
+            self.doubts.append("The core is saturated in most frames. It was left out, so the errors are larger.")
+
+    def track(self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None) -> tuple[Estimates, np.ndarray, np.ndarray]:
+        """Fit some frames; also return their flags, and which have a position."""
+        found = self._tracker.measure(cube, frames, vortex)
+        return found, *verdicts(self._view.model, found, self._typical)
+
+    def _read(self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None) -> Readings:
+        view, learned = self._view, self.learned
+        found, flags, placed = self.track(cube, frames, vortex)
+        flux = found.weights @ view.model.open_flux
+
+        def enclosed(anchor: Anchor) -> np.ndarray:
+            return view.model.expansion(anchor)[:1] @ view.model.window[:, None]
+
+        leaked = (linearise(enclosed, found.weights, found.tilt, False)[:, :-2, 0] * found.weights).sum(axis=1)
+        variance = np.maximum(found.variance, learned.star_variance * self._single)
+        blank = np.where(placed, 1, np.nan)
+        return Readings(
+            tilt=found.tilt * learned.zoom * blank[:, None],
+            vortex_xy=found.vortex * (blank[:, None] if learned.wander else 1),
+            star_err=np.sqrt(variance) * view.sampling * learned.zoom * blank[:, None],
+            flags=flags,
+            jitter=jitter_of(found.weights) * blank,
+            leak=leaked / np.where(flux > 0, flux, np.nan) * blank,
+            flux=flux * blank,
+            misfit=found.misfit * blank,
+        )
+
+    def measure(self, cube: Cube, vortex: np.ndarray | None, nproc: int | None, progress: bool) -> Measurement:
+        """Measure every frame."""
+
+        def work(part: slice) -> Readings:
+            return self._read(cube, np.arange(part.start, part.stop), None if vortex is None else vortex[part])
+
+        size = int(np.clip(_CHUNK_PIXELS // np.prod(self._view.reader.shape), 8, 384))
+        readings = Readings.joined(map_chunks(work, len(cube), size, nproc, "Measuring" if progress else None))
+        learned, pixels = self.learned, self._view.sampling * self.learned.zoom
+        findings = {"vortex_wander": learned.wander * pixels, "image_scale": learned.zoom, "residual": learned.residual}
+        return Measurement(readings, np.sqrt(learned.star_variance) * pixels, findings, self.doubts)

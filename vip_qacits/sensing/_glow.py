@@ -1,0 +1,68 @@
+"""The vortex from its thermal glow in sky frames."""
+
+from typing import Any
+
+import numpy as np
+
+from vip_qacits.frames._cube import Cube, open_channels, spread
+from vip_qacits.optics._registry import SystemLike, get_system
+from vip_qacits.sensing._fit import view_of
+from vip_qacits.sensing._search import brightest_spot
+
+_MOST_FRAMES = 256
+_LEAST_SIGNIFICANCE = 8.0
+_RADIUS = 3.0  # lambda/D
+
+
+def find_vortex(sky: Any, system: SystemLike, *, sampling: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Locate the vortex from frames without a star.
+
+    In the thermal infrared, the mask sends light from the warm surroundings of the pupil through the Lyot stop,
+    which makes a spot on the vortex. Unlike the star's image, it does not depend on the wavefront.
+
+    Parameters
+    ----------
+    sky : array-like
+        A flat-fielded sky frame, or a cube of them, not sky-subtracted. NaN and hot pixels are left out.
+    system : str or VortexSystem
+        The coronagraph.
+    sampling : float, optional
+        Pixels per lambda/D; by default the system's.
+
+    Returns
+    -------
+    vortex_xy, error : ndarray, shape (2,)
+        In pixels; the first goes to `estimate_centering`. The error is 1 sigma, from the residuals.
+    """
+    optics, ((frames, *others), shape) = get_system(system), open_channels(sky, "sky")
+    if others:
+        raise ValueError(f"The sky has shape {shape}; give one channel, as [frame, y, x] or [y, x].")
+    scale = optics._sampling(sampling)
+    view, total, count = view_of(optics, shape, scale, None, False), np.zeros(shape[-2:]), np.zeros(shape[-2:])
+    for index in spread(len(frames), _MOST_FRAMES).tolist():
+        frame = frames.read(slice(index, index + 1))[0]
+        total, count = total + np.where(np.isfinite(frame), frame, 0), count + np.isfinite(frame)
+    mean, model = Cube((total / np.where(count, count, np.nan))[None]), view.model
+    centre, significance, error = brightest_spot(mean, 0, scale)[None], 0.0, np.zeros(2)
+    for _ in range(25 if np.isfinite(centre).all() else 0):
+        data, known = view.disc(view.reader.read(mean, np.zeros(1, int), centre), centre)
+        used = known[0] & (np.hypot(*model.xy.T) < _RADIUS / optics.lyot_outer)
+        if used.sum() < 20:
+            break
+        design = np.r_[model.response.glow, model.planes].T[used]
+        fit = np.linalg.lstsq(design, data[0, used], rcond=None)[0]
+        noise = np.linalg.norm(data[0, used] - design @ fit) / np.sqrt(used.sum() - len(fit)) + 1e-300
+        errors = noise * np.sqrt(np.linalg.inv(design.T @ design).diagonal())
+        if fit[0] <= 0:
+            break
+        step = fit[1:3] / fit[0]
+        centre = centre + step.clip(-0.3, 0.3) * scale
+        if np.hypot(*step) < 1e-4:
+            significance, error = fit[0] / errors[0], errors[1:3] / fit[0] * scale
+            break
+    if significance < _LEAST_SIGNIFICANCE:
+        raise ValueError(
+            "No glow of a vortex was found in the sky frames. They must not be sky-subtracted; crop them about the "
+            "vortex if something else is brighter, or let estimate_centering find it from the star."
+        )
+    return centre[0], error

@@ -1,0 +1,127 @@
+"""Learning a sequence from some of its frames.
+
+Each round linearises the model about every frame, weighs the residuals (`_noise`), measures how much the weights
+and the vortex vary beyond their errors (`_variation`), solves for what all frames share (`_static`), and moves
+each frame. Frames that fit far worse than the others are dropped on the way. Their order plays no part.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vip_qacits.sensing._noise import Noise
+from vip_qacits.sensing._pattern import TERMS, Pattern
+from vip_qacits.sensing._reader import Windows
+from vip_qacits.sensing._rough import Estimates
+from vip_qacits.sensing._speckles import Speckles
+from vip_qacits.sensing._static import VORTEX, ZOOM, Static
+from vip_qacits.sensing._variation import SHIFT, TILT, WEIGHTS, Linearised, variation
+from vip_qacits.sensing._view import View
+
+_NOISE_STEPS = (5, 2, 2, 1, 1, 1, 1, 1, 1, 1)  # in each round
+_LEAST_ROUNDS = 4
+_SETTLED = 0.3  # a step of the mean star under this share of its error ends the rounds
+_MOST_CHI2 = 5.0  # over the median
+_STATIC_FLOOR = 0.005  # of the local brightness: the model's own accuracy
+_ZOOM_RANGE = (0.85, 1.18)
+# The formal error of the mean position misses what the aberrations do beyond second order. This factor makes it
+# honest over simulated sequences (benchmarks/coverage.py).
+_UNMODELLED = 1.6
+_GAIN_SHARE = 0.4  # and the formal variance of the gain, with so few frames counted as independent, is too large
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A sequence's model.
+
+    `whiten` [point, point] uses only the `known` points. `weights` and `modes` are the mean weights and their
+    1-sigma changes, and `tilt` the mean tilt. `vortex` is in pixels, `wander` its rms motion in lambda/D, and `zoom`
+    the image's true scale over the nominal one. `star_variance` is the error that all frames share, in (lambda/D)^2,
+    and `gain_variance` the relative one of their motion. `residual` is the model's rms error over the image's.
+    """
+
+    pattern: Pattern
+    whiten: np.ndarray
+    known: np.ndarray
+    weights: np.ndarray
+    modes: np.ndarray
+    tilt: np.ndarray
+    vortex: np.ndarray
+    wander: float
+    zoom: float
+    star_variance: np.ndarray
+    gain_variance: float
+    residual: float
+
+
+def _calmed(start: Estimates) -> tuple[np.ndarray, np.ndarray]:
+    """Return weights and tilts to start from: a frame departs from the others only as far as its fit warrants."""
+    middle = np.median(start.tilt, axis=0)
+    spread = (1.48 * np.median(abs(start.tilt - middle))) ** 2
+    trust = np.maximum(spread / (spread + start.variance + 1e-12), start.variance < 1e-4)
+    return np.tile(start.weights.mean(axis=0), (len(trust), 1)), middle + (start.tilt - middle) * trust
+
+
+def learn(
+    view: View, windows: Windows, start: Estimates, known: np.ndarray, blind: bool, star_flux: float | None
+) -> Learned:
+    """Learn from the `known` points of frames with rough fits `start`. Unless `blind`, their vortex stays put."""
+    model, vortex, zoom, phase = view.model, start.vortex, 1.0, None
+    unit = np.ptp(view.disc(windows, vortex)[0].mean(axis=0)[known])  # brings the numbers near one
+    weights, tilt = _calmed(start)
+    weights, star_flux = weights / unit, star_flux and star_flux / unit
+    pattern = Pattern(model, tilt.mean(axis=0), np.zeros((TERMS, len(known))))
+    worse = np.ones(len(tilt))
+    for number, steps in enumerate(_NOISE_STEPS):
+        count, centre, pixels = len(tilt), vortex.mean(axis=0), view.sampling * zoom
+        data = view.disc(windows, vortex, zoom)[0] / unit
+        frames = Linearised.about(pattern, data, known, weights, tilt, (vortex - centre) / pixels * blind)
+        design, scatter = frames.design.mean(axis=0), frames.scatter
+        image = weights.mean(axis=0) @ design[WEIGHTS]
+        speckles = Speckles(model, weights.mean(axis=0), pattern.pivot, phase)
+        noise = Noise(model, speckles, view.white_noise(windows, vortex[0], zoom), image, known)
+        problem = Static(frames, pattern, speckles, blind)
+        residual, explained = problem.mean_frame()
+        if not number:
+            changing, static = noise.start(scatter), noise.start(residual)
+        if count > 1:
+            samples = scatter * np.sqrt(count / (count - 1) / worse)[:, None]
+            changing = noise.learn(changing, samples, design[: SHIFT.stop if blind else TILT.stop], steps)
+        static = noise.learn(static, residual, explained, steps, noise.covariance(changing) / count)
+
+        whiten = noise.whitener(changing)
+        white = (frames.design.reshape(-1, len(known)) @ whiten).reshape(frames.design.shape)
+        varied = variation(frames, white, scatter @ whiten, blind)
+        covariance = noise.covariance(static) + np.diag(_STATIC_FLOOR**2 * (image**2 + 0.01))
+        shared = problem.solve(covariance, noise.band_variances(static), whiten, white, varied, tilt, zoom, star_flux)
+
+        before = (vortex + tilt * pixels).mean(axis=0)
+        pattern, phase = shared.pattern, shared.phase
+        weights = shared.values[WEIGHTS] + shared.steps[:, WEIGHTS]
+        tilt = tilt + shared.steps[:, TILT].clip(-0.15, 0.15)
+        if blind:
+            vortex = centre + (shared.values[VORTEX].clip(-0.3, 0.3) + shared.steps[:, SHIFT]) * pixels
+        zoom = float(np.clip(zoom * np.exp(shared.values[ZOOM].clip(-0.05, 0.05)), *_ZOOM_RANGE))
+        moved = ((vortex + tilt * view.sampling * zoom).mean(axis=0) - before) / pixels
+        worse = np.maximum(varied.chi2 / max(np.median(varied.chi2), 0.3 * known.sum()), 1)
+        if number and (worse > _MOST_CHI2).any() and number + 1 < len(_NOISE_STEPS):
+            kept = np.flatnonzero(worse <= _MOST_CHI2)
+            windows, weights, tilt, vortex, worse = (part[kept] for part in (windows, weights, tilt, vortex, worse))
+        elif number + 1 >= _LEAST_ROUNDS and np.all(moved**2 < _SETTLED**2 * _UNMODELLED**2 * shared.star_variance):
+            break
+    if count == 1:  # one frame cannot tell what changes from what does not, so all its error counts as both
+        whiten = noise.whitener(static + changing)
+    return Learned(
+        pattern=pattern,
+        whiten=whiten / unit,
+        known=known,
+        weights=shared.values[WEIGHTS] * unit,
+        modes=varied.modes * unit,
+        tilt=tilt.mean(axis=0),
+        vortex=vortex.mean(axis=0),
+        wander=varied.wander,
+        zoom=zoom,
+        star_variance=_UNMODELLED**2 * shared.star_variance + moved**2,
+        gain_variance=min(_GAIN_SHARE * shared.gain_variance, 1.0),
+        residual=float(residual[0, known].std() / image[known].std()),
+    )

@@ -1,0 +1,135 @@
+"""Windows of a cube about the vortex, with their NaN, hot and saturated pixels mended."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vip_qacits.frames._cube import Cube
+from vip_qacits.sensing._records import PerFrame
+from vip_qacits.sensing._sampler import Sampler
+
+_BAND_MARGIN = 1.05  # for a sampling or a Lyot stop that is a little off
+_MOST_DOUBT = 30.0  # a filled pixel with more than this times the noise variance is not used
+_MOST_MISSING = 0.7
+_MOST_PASSES = 12
+_PLATEAU = 3  # this many pixels at exactly the highest value are clipped, or else harmless to fill
+_SYMMETRIC = 8  # and this many can be equal by symmetry alone
+
+
+@dataclass
+class Windows(PerFrame):
+    """Mended windows, each divided by its `unit` after its `level` was subtracted.
+
+    `corner` is the (x, y) of the first pixel, `lost` marks pixels that could not be filled, `noise` is the
+    rms per pixel, and `clipped` and `mended` count saturated and other replaced pixels.
+    """
+
+    pixels: np.ndarray
+    corner: np.ndarray
+    level: np.ndarray
+    unit: np.ndarray
+    lost: np.ndarray
+    noise: np.ndarray
+    clipped: np.ndarray
+    mended: np.ndarray
+
+
+class Reader:
+    """Reads and samples windows that reach `radius` pixels from a centre. `band` is in cycles per pixel."""
+
+    def __init__(
+        self, shape: tuple[int, ...], radius: float, band: float, integrate: bool, saturation: float | None
+    ) -> None:
+        side = 2 * int(np.ceil(radius)) + 1
+        self.shape = (min(side, shape[-2]), min(side, shape[-1]))
+        self.sampler = Sampler(self.shape, band * _BAND_MARGIN, integrate)
+        self._room = np.subtract(shape[-2:], self.shape)[::-1]
+        self._saturation = saturation
+        self._in_band = min(1.0, 2 * band * _BAND_MARGIN + 4 / min(self.shape)) ** 2
+
+    def read(self, cube: Cube, frames: np.ndarray, centres: np.ndarray) -> Windows:
+        """Return the windows of some frames about their `centres`."""
+        corner = np.clip(np.round(centres).astype(int) - np.array(self.shape[::-1]) // 2, 0, self._room)
+        raw = cube.windows(frames, corner, self.shape)
+        count = len(raw)
+        low, high = raw.min(axis=(1, 2)), raw.max(axis=(1, 2))
+        broken = np.flatnonzero(~(np.isfinite(low) & np.isfinite(high)))
+        missing = np.zeros(raw.shape, bool)
+        if len(broken):
+            missing[broken] = ~np.isfinite(raw[broken])
+            present = ~missing[broken]
+            high[broken] = raw[broken].max(axis=(1, 2), where=present, initial=-np.inf)
+            raw = np.where(missing, np.nan, raw)
+        clipped = self._clipped(raw, high)
+        # A median is not upset by a cosmic ray, so the star keeps its digits in single precision.
+        sparse = np.sort(raw[:, ::4, ::4].reshape(count, -1), axis=1)
+        known = np.isfinite(sparse).sum(axis=1)
+        level, bright = (np.nan_to_num(sparse[np.arange(count), (known * part).astype(int)]) for part in (0.3, 0.98))
+        with np.errstate(all="ignore"):
+            unit = np.where(bright > level, bright - level, np.where(high > level, high - level, 1)).astype(raw.dtype)
+            pixels = ((raw - level[:, None, None]) / unit[:, None, None]).astype(np.float32, copy=False)
+            missing[high > level + 1e6 * unit] |= pixels[high > level + 1e6 * unit] > 1e6
+            missing[low < level - 1e6 * unit] |= pixels[low < level - 1e6 * unit] < -1e6
+        for index, mask in clipped.items():
+            missing[index] |= mask
+        gappy = missing.any(axis=(1, 2))
+        pixels[gappy] = np.where(missing[gappy], 0, pixels[gappy])
+        excess, noise = self._outliers(pixels)
+        windows = Windows(pixels, corner, level, unit.astype(float), missing, noise, *np.zeros((2, count), int))
+        for index in np.flatnonzero(gappy | (excess.max(axis=(1, 2)) > 0)):
+            self._mend(windows, index)
+        for index, mask in clipped.items():
+            windows.mended[index] -= mask.sum()
+            windows.clipped[index] = mask.sum() if self._saturation is not None or mask.sum() > _SYMMETRIC else 0
+        return windows
+
+    def _clipped(self, raw: np.ndarray, high: np.ndarray) -> dict[int, np.ndarray]:
+        """Return the mask of saturated pixels, for the windows that have any."""
+        if self._saturation is not None:
+            return {int(index): raw[index] >= self._saturation for index in np.flatnonzero(high >= self._saturation)}
+        top = raw == high[:, None, None]
+        ties = np.count_nonzero(top.reshape(len(raw), -1).view(np.uint8), axis=1) if top.sum() > len(raw) else 0
+        return {int(index): top[index] for index in np.flatnonzero((ties >= _PLATEAU) & (ties < top[0].size // 2))}
+
+    def _outliers(self, pixels: np.ndarray, ignored: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return by how much each pixel is sharper than optics and noise allow, and each window's noise."""
+        smooth = self.sampler.smooth(pixels)
+        sharp = np.abs(pixels - smooth)
+        sample = sharp[:, ::3, ::3].reshape(len(pixels), -1) if ignored is None else sharp[:, ~ignored]
+        spread = 1.48 * np.partition(sample, sample.shape[1] // 2, axis=1)[:, sample.shape[1] // 2]
+        np.abs(smooth, out=smooth)
+        floor = 7 * spread + 2e-3 * smooth.max(axis=(1, 2))
+        smooth *= 0.05
+        sharp -= smooth
+        sharp -= floor[:, None, None]
+        return sharp, spread / np.sqrt(max(1 - self._in_band, 0.05))
+
+    def _mend(self, windows: Windows, index: int) -> None:
+        """Fill a window's missing pixels, and add its outliers to them, the worst first."""
+        original, missing = windows.pixels[index].copy(), windows.lost[index].copy()
+        for _ in range(_MOST_PASSES):
+            if missing.mean() > _MOST_MISSING:
+                windows.pixels[index], windows.lost[index], windows.mended[index] = 0, True, missing.sum()
+                return
+            gaps = self.sampler.gaps(missing)
+            windows.pixels[index] = self.sampler.fill(original, gaps)
+            excess, windows.noise[index : index + 1] = self._outliers(windows.pixels[index][None], missing)
+            worst = excess[0][~missing].max()
+            if worst <= 0:
+                break
+            missing = missing | (excess[0] > 0.45 * worst)
+        windows.lost[index] = False
+        windows.lost[index][gaps.missing] = gaps.doubt > _MOST_DOUBT
+        windows.mended[index] = gaps.missing.sum()
+
+    def sample(self, windows: Windows, centres: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the windows [n, y, x] at `offsets` about `centres`, in their `unit`; and where they are known."""
+        local = centres - windows.corner
+        values = self.sampler.sample(windows.pixels, local, offsets)
+        x, y = (local[:, axis, None] + offsets for axis in (0, 1))
+        inside_x, inside_y = (abs(at - (side - 1) / 2) <= side / 2 - 0.5 for at, side in zip((x, y), self.shape[::-1]))
+        known = inside_y[:, :, None] & inside_x[:, None]
+        for index in np.flatnonzero(windows.mended + windows.clipped):
+            rows, columns = (np.round(at[index]).astype(int).clip(0, n - 1) for at, n in zip((y, x), self.shape))
+            known[index] &= ~windows.lost[index][np.ix_(rows, columns)]
+        return values, known

@@ -1,0 +1,96 @@
+"""First guesses: the star anywhere in a frame, then the vortex and the tilt by matching a dictionary of images."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from vip_qacits.frames._cube import Cube
+from vip_qacits.sensing._model import WIDTHS, Model, square_grid
+from vip_qacits.sensing._reader import Windows
+from vip_qacits.sensing._view import View
+
+_RADIUS = 5.9  # of the matched disc, in grid steps
+_SHIFTS = 6  # half steps each way
+_OFF_MASK_HANDICAP = 0.1  # or else one bright speckle passes for a star beside the mask
+_PEDESTAL = 0.05  # of the peak, added before the square root that lets the faint rings vote too
+
+
+def brightest_spot(cube: Cube, frame: int, sampling: float) -> np.ndarray:
+    """Return the (x, y) of the most light on the scale of a coronagraphic image, or NaN for an empty frame."""
+    image = cube.read(slice(frame, frame + 1))[0]
+    image = np.where(np.isfinite(image), image, np.nan)
+    for _ in range(1 if sampling < 3 else 2):  # erosion removes hot pixels and tracks, and spares an image
+        image = np.fmin(np.fmin(image[1:, 1:], image[:-1, 1:]), np.fmin(image[1:, :-1], image[:-1, :-1]))
+    margin, step = (cube.shape[1] - len(image)) / 2, max(1, min(int(sampling / 1.5), min(image.shape) // 4))
+    rows, columns = np.array(image.shape) // step
+    blocks = image[: rows * step, : columns * step].reshape(rows, step, columns, step)
+    present = np.isfinite(blocks)
+    share = present.mean(axis=(1, 3))
+    if not share.any():
+        return np.full(2, np.nan)
+    binned = blocks.sum(axis=(1, 3), where=present, dtype=float) / np.maximum(share, 1e-9)
+    # A plane is taken off first, since filters at an edge mistake a slope for a source.
+    planes = np.array([np.ones(share.shape), *np.indices(share.shape)])
+    binned -= np.tensordot(np.linalg.lstsq(planes[:, share > 0].T, binned[share > 0], rcond=None)[0], planes, 1)
+    narrow, wide = (
+        ndimage.gaussian_filter(binned * share, width, mode="constant", truncate=3)
+        / np.maximum(ndimage.gaussian_filter(share, width, mode="constant", truncate=3), least)
+        for width, least in ((1.6 * sampling / step, 0.7), (5 * sampling / step, 0.05))
+    )
+    y, x = np.unravel_index(np.argmax(narrow - wide), narrow.shape)
+    return np.array([x, y]) * step + (step - 1) / 2 + margin
+
+
+class _Dictionary:
+    """Images on a grid of tilts and jitters, less what a background can explain."""
+
+    def __init__(self, model: Model) -> None:
+        response, self.step = model.response, model.response.step
+        near = np.hypot(*model.xy.T) < _RADIUS * self.step
+        table = response.masked[0][..., near]
+        images, tilts, templates = [], [], []
+        for template, spacing, reach in ((0, 0.1, 0.3), (1, 0.15, 0.5), (2, 0.15, 0.5), (1, 0.3, 2.2)):
+            axis = np.arange(-int(reach / spacing + 0.01), int(reach / spacing + 0.01) + 1) * spacing
+            kept = np.hypot(*square_grid(axis).T) < reach + 0.04
+            images.append(model.blurred(table, axis, axis, WIDTHS[template])[kept])
+            tilts.append(square_grid(axis)[kept])
+            templates += [template] * kept.sum()
+        atoms = np.concatenate(images)
+        atoms = np.sqrt(atoms.clip(0) / (atoms.max(axis=1, keepdims=True) + 1e-12) + _PEDESTAL)
+        ignored = np.linalg.qr(model.planes[:, near].T)[0]
+        atoms = atoms - atoms @ ignored @ ignored.T
+        self.atoms = np.ascontiguousarray(atoms.T / np.linalg.norm(atoms, axis=1), np.float32)
+        self.tilts, self.templates = np.concatenate(tilts), np.array(templates)
+        self.atoms *= 1 - _OFF_MASK_HANDICAP * np.hypot(*self.tilts.T).clip(0, 1) ** 2
+        self._cells = np.round(model.xy[near] / self.step * 2).astype(int)
+        self.candidates = {moving: self._candidates(_SHIFTS * moving) for moving in (False, True)}
+
+    def _candidates(self, shifts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a half-step axis, the candidate centres on it, and the indices [candidate, point] into its grid."""
+        reach = abs(self._cells).max() + shifts
+        moves = square_grid(np.arange(-shifts, shifts + 1))
+        moves = moves[np.hypot(*moves.T) <= shifts + 0.5]
+        cells = moves[:, None] + self._cells + reach
+        return np.arange(-reach, reach + 1) * self.step / 2, moves * self.step / 2, cells @ [1, 2 * reach + 1]
+
+
+_dictionary = lru_cache(maxsize=4)(_Dictionary)
+
+
+def match(
+    view: View, windows: Windows, centres: np.ndarray, moving: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the best vortex near `centres` (or at them), with the tilt and the template that match."""
+    dictionary, count = _dictionary(view.model), len(centres)
+    axis, moves, indices = dictionary.candidates[moving]
+    values, known = view.reader.sample(windows, centres, axis * view.sampling)
+    for index in np.flatnonzero(~known.all(axis=(1, 2)) & known.any(axis=(1, 2))):
+        nearest = ndimage.distance_transform_edt(~known[index], return_distances=False, return_indices=True)
+        values[index] = values[index][*nearest]
+    values = values.reshape(count, -1).clip(0)
+    patches = np.sqrt(values + _PEDESTAL * values.max(axis=1, keepdims=True)).take(indices, axis=1)
+    scores = (patches.reshape(-1, indices.shape[1]) @ dictionary.atoms).reshape(count, -1)
+    best = scores.argmax(axis=1)
+    move, atom = np.divmod(best, len(dictionary.tilts))
+    return centres + moves[move] * view.sampling, dictionary.tilts[atom], dictionary.templates[atom]

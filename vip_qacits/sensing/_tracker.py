@@ -1,0 +1,140 @@
+"""Measuring every frame with what was learned of the sequence.
+
+Most frames need only the learned weights' few modes and a tilt. One that does not fit so has all its weights freed.
+If that fails too, it starts again from a rough fit, which recognises a star off the mask or a jump of the vortex.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from vip_qacits.frames._cube import Cube
+from vip_qacits.sensing._learning import Learned
+from vip_qacits.sensing._model import CORE, TEMPLATES, Anchor
+from vip_qacits.sensing._reader import Windows
+from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
+from vip_qacits.sensing._search import match
+from vip_qacits.sensing._solver import FREE, Problem, solve
+from vip_qacits.sensing._view import View
+
+REACH = 0.75  # lambda/D from the mean tilt, within which what was learned holds
+_USUAL_MISFIT = 3.0
+_USUAL_EXCESS = 0.25
+_SIGNIFICANT = 0.2  # a drop in misfit that noise does not give
+_FAINT = 0.3
+_MOST_PASSES = 8
+MOST_LOST = 0.01  # share of the learned points that a frame may lack
+
+
+class Tracker:
+    """Measures frames. `typical` is the misfit of the usual frame's rough fit."""
+
+    def __init__(self, view: View, learned: Learned, typical: float) -> None:
+        self._view, self.learned, self._typical = view, learned, typical
+        self._pixels = view.sampling * learned.zoom
+        self._basis = np.r_[learned.weights[None], learned.modes[1:]]
+        self._spread = weight_spread() * (learned.weights @ CORE)
+        self._usual = self._tables(self._basis)
+        self._free = self._tables(np.diag(self._spread))
+
+    def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
+        @lru_cache(maxsize=48)
+        def tables(anchor: Anchor) -> np.ndarray:
+            table = basis @ self.learned.pattern.tables(anchor)
+            return (table.reshape(-1, table.shape[-1]) @ self.learned.whiten).reshape(table.shape)
+
+        return tables
+
+    def _fit(
+        self, windows: Windows, vortex: np.ndarray, tilt: np.ndarray, wander: float, weights: np.ndarray | None = None
+    ) -> tuple[Estimates, np.ndarray]:
+        """Fit the learned modes or, starting from `weights`, all of them. Also say which frames are as usual."""
+        learned, count = self.learned, len(vortex)
+        bounds = (learned.tilt - REACH, learned.tilt + REACH)
+        if weights is None:
+            basis, mean = self._basis, np.eye(len(self._basis))[0]
+            problem = Problem(self._usual, mean, np.where(mean, 0.01**-2, 1), wander, bounds=bounds)
+            amounts = np.tile(mean, (count, 1))
+        else:
+            basis, amounts = np.diag(self._spread), weights / self._spread
+            problem = Problem(self._free, learned.weights / self._spread, np.ones(TEMPLATES), wander, bounds=bounds)
+        vortex, tilt, active = vortex.copy(), tilt.clip(*bounds), np.arange(count)
+        variance, (chi2, excess, lost) = np.empty((count, 2)), np.empty((3, count))
+        for attempt in range(_MOST_PASSES):
+            data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom)
+            displacement = (vortex[active] - learned.vortex) / self._pixels
+            tolerance = 0.1 if wander and not attempt else 4e-3
+            found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
+            amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
+            chi2[active], excess[active] = found.chi2, found.excess
+            lost[active] = 1 - known[:, learned.known].mean(axis=1)
+            length = np.hypot(*found.shift.T)
+            vortex[active] += found.shift * self._pixels / np.maximum(1, length / 0.25)[:, None]
+            active = active[length > (0.01 if attempt else -wander)]
+            if not len(active):
+                break
+        chi2 += ((amounts - problem.mean) ** 2 * problem.precision).sum(axis=1) if weights is None else 0
+        misfit = chi2 / (learned.known.sum() - 7)
+        variance = variance * np.maximum(misfit, 0.7)[:, None] + learned.gain_variance * (tilt - learned.tilt) ** 2
+        misfit[(abs(tilt - learned.tilt) > 0.999 * REACH).any(axis=1) | (lost > MOST_LOST)] = np.inf
+        misfit[active] = np.maximum(misfit[active], _USUAL_MISFIT)
+        counts = windows.clipped.copy(), windows.mended.copy()
+        estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
+        return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS)
+
+    def measure(self, cube: Cube, frames: np.ndarray, given: np.ndarray | None) -> Estimates:
+        """Measure some frames, with the vortex at `given` [frame, 2] or else wherever it is."""
+        view, learned = self._view, self.learned
+        vortex = np.tile(learned.vortex, (len(frames), 1)) if given is None else given
+        windows, tilt = view.reader.read(cube, frames, vortex), np.tile(learned.tilt, (len(frames), 1))
+        if learned.wander > 0.1:
+            vortex, tilt, _ = match(view, windows, vortex, True)
+            if (far := np.flatnonzero((abs(vortex - learned.vortex) > view.margin - 1).any(axis=1))).size:
+                windows[far] = view.reader.read(cube, frames[far], vortex[far])
+        found, usual = self._fit(windows, vortex, tilt, learned.wander)
+        odd = np.flatnonzero(~usual)
+        if len(odd):
+            first = found[odd]
+            freed = self._fit(windows[odd], first.vortex, first.tilt, learned.wander, first.weights)[0]
+            found[odd] = better = self._better(first, freed)
+            odd = odd[~(better.misfit < _USUAL_MISFIT) | (self._brightness(better) < _FAINT)]
+        if len(odd):
+            found[odd] = self._afresh(cube, frames[odd], windows[odd], found[odd], given is None)
+        return found
+
+    def _brightness(self, found: Estimates) -> np.ndarray:
+        return found.weights @ CORE / (self.learned.weights @ CORE)
+
+    def _better(self, first: Estimates, second: Estimates) -> Estimates:
+        """Choose between two fits. The second has more freedom, which costs precision, so it must be needed."""
+        brightness = self._brightness(second)
+        needed = np.where(abs(brightness - 1) < 0.4, 0.6 * first.misfit, first.misfit - _SIGNIFICANT) > second.misfit
+        second.misfit /= np.maximum(brightness, 1) ** 2
+        second[~needed] = first[~needed]
+        return second
+
+    def _afresh(self, cube: Cube, frames: np.ndarray, windows: Windows, first: Estimates, blind: bool) -> Estimates:
+        view, learned = self._view, self.learned
+        rough = rough_fit(view, windows, first.vortex, False, learned.zoom)
+        moved = np.zeros(len(frames), bool)
+        # Beside the mask, a star says little about where the vortex is; it is sought again only if that fits badly.
+        lost = np.flatnonzero((rough.misfit > self._typical) | (rough.unexplained > 0.1) | (learned.wander > 0))
+        if blind and len(lost):
+            found = rough_search(view, cube, frames[lost], learned.vortex, learned.zoom)
+            gain = 1.0 if learned.wander else 0.5
+            moved[lost] = found.unexplained < np.minimum(gain * rough.unexplained[lost], MOST_UNEXPLAINED)
+            rough[moved] = found[moved[lost]]
+            windows = view.reader.read(cube, frames, rough.vortex)
+        rough.misfit /= self._typical
+        rough.lost = 1 - view.disc(windows, rough.vortex, learned.zoom)[1][:, learned.known].mean(axis=1)
+        near = (abs(rough.tilt - learned.tilt) < 0.9 * REACH).all(axis=1) & (rough.unexplained < MOST_UNEXPLAINED)
+        for wander, chosen in ((0.0, near & ~moved), (FREE, near & moved)):
+            if chosen.any():
+                start = rough[chosen]
+                again = self._fit(windows[chosen], start.vortex, start.tilt, wander, start.weights)[0]
+                again = self._better(first[chosen], again)
+                fitted = np.isfinite(again.misfit)
+                start[fitted] = again[fitted]
+                rough[chosen] = start
+        return rough

@@ -1,0 +1,55 @@
+"""From a fit's numbers to diagnostics, and to flags that name what is wrong with a frame."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vip_qacits.centering._flags import Flag
+from vip_qacits.sensing._model import CORE, LEAK, Model
+from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates
+from vip_qacits.sensing._tracker import MOST_LOST
+
+_OFF_MASK = 0.55  # lambda/D
+_LEAST_FLUX = 0.5  # of the typical frame's
+_LEAST_CONCENTRATION = 0.55  # the share of the flux that is in the core, over the typical frame's
+_NO_CORE = 0.15  # the same, whatever the other frames have
+_MOST_MISFIT = 10.0
+
+
+@dataclass(frozen=True)
+class Typical:
+    """The flux and the concentration of a sequence's usual frame."""
+
+    flux: float
+    concentration: float
+
+    @classmethod
+    def of(cls, model: Model, weights: np.ndarray) -> "Typical":
+        """Return the medians over some frames' `weights`."""
+        flux, concentration = _light(model, weights)
+        return cls(float(np.median(flux)), float(np.median(concentration)))
+
+
+def _light(model: Model, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    flux = weights @ model.open_flux
+    return flux, (weights @ CORE + weights[:, LEAK]) * model.open_flux[0] / np.maximum(flux, 1e-300)
+
+
+def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarray, np.ndarray]:
+    """Return each frame's flags, and whether it has a position at all."""
+    flux, concentration = _light(model, found.weights)
+    seen = found.unexplained < MOST_UNEXPLAINED
+    holed = found.lost > MOST_LOST
+    open_loop = seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
+    off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > _OFF_MASK)
+    no_star = np.where(seen, ~open_loop & (flux < _LEAST_FLUX * typical.flux), ~holed)
+    reasons = {
+        Flag.OFF_MASK: off_mask,
+        Flag.OPEN_LOOP: open_loop,
+        Flag.NO_STAR: no_star,
+        Flag.SATURATED: holed & (found.clipped > 0),
+        Flag.BAD_PIXELS: holed & (found.clipped == 0),
+        Flag.POOR_FIT: ~(off_mask | open_loop | no_star | holed) & ~(found.misfit < _MOST_MISFIT),
+    }
+    flags = sum(np.where(raised, int(flag), 0) for flag, raised in reasons.items())
+    return np.asarray(flags), seen & (concentration > _NO_CORE)
