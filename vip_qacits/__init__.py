@@ -22,12 +22,12 @@ if _typing.TYPE_CHECKING:
     from vip_qacits.pipeline._reductions import pca_on_vortex as pca_on_vortex
     from vip_qacits.pipeline._steps import cube_detect_badfr_qacits as cube_detect_badfr_qacits
     from vip_qacits.pipeline._steps import cube_recenter_qacits as cube_recenter_qacits
+    from vip_qacits.sensing._asymmetry import measure_asymmetry as measure_asymmetry
     from vip_qacits.sensing._calibrate import calibrate as calibrate
     from vip_qacits.sensing._calibrate import calibrate_frames as calibrate_frames
     from vip_qacits.sensing._calibration import Calibration as Calibration
     from vip_qacits.sensing._estimate import estimate_centering as estimate_centering
     from vip_qacits.sensing._glow import find_vortex as find_vortex
-    from vip_qacits.sensing._quadrants import measure_asymmetry as measure_asymmetry
     from vip_qacits.sensing._sensor import Reading as Reading
     from vip_qacits.sensing._sensor import TiltSensor as TiltSensor
     from vip_qacits.sensing._zones import Zones as Zones
@@ -51,7 +51,7 @@ _HOMES = {
     "sensing._calibration": ["Calibration"],
     "sensing._estimate": ["estimate_centering"],
     "sensing._glow": ["find_vortex"],
-    "sensing._quadrants": ["measure_asymmetry"],
+    "sensing._asymmetry": ["measure_asymmetry"],
     "sensing._sensor": ["Reading", "TiltSensor"],
     "sensing._zones": ["Zones"],
     "simulation._conditions": ["Conditions"],

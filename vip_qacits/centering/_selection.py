@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from vip_qacits._arguments import choice, number, positive
+from vip_qacits._statistics import robust_spread
 from vip_qacits.centering._flags import Flag
-
-_MAD_TO_SIGMA = 1.4826
 
 
 def in_lambda_over_d(value: Any, name: str, sampling: float, pixel_scale: float | None) -> float:
@@ -37,10 +36,10 @@ def outliers(tilt: np.ndarray, diagnostics: list[np.ndarray], good: np.ndarray, 
     if not good.any():
         return found
     offsets = tilt - np.median(tilt[good], axis=0)
-    found |= np.hypot(*(offsets / (_MAD_TO_SIGMA * np.median(abs(offsets[good]), axis=0) + 1e-9)).T) > limit
+    found |= np.hypot(*(offsets / (robust_spread(tilt[good]) + 1e-9)).T) > limit
     for values in diagnostics:
         excess = values - np.median(values[good])
-        if (spread := _MAD_TO_SIGMA * np.median(abs(excess[good]))) > 0:
+        if (spread := robust_spread(values[good])) > 0:
             found |= excess > limit * spread
     return found
 

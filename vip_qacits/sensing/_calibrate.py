@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import number, pairs
 from vip_qacits._work import serial_blas
-from vip_qacits.frames._cube import open_channels
 from vip_qacits.optics._registry import SystemLike, get_system
 from vip_qacits.optics._system import VortexSystem
+from vip_qacits.sensing._asymmetry import measure_asymmetry
 from vip_qacits.sensing._calibration import Calibration
-from vip_qacits.sensing._quadrants import Quadrants, open_flux, reader_for, star_flux
+from vip_qacits.sensing._flux import open_flux
 from vip_qacits.sensing._zones import ZONES, Zones, for_stop, zone_weights
 
 MAX_TILT = 0.45
@@ -39,13 +39,6 @@ def ideal_curve(system: VortexSystem, sampling: float, zones: Zones, jitter: flo
     return curve / (2 * shares.sum() ** 2 * open_flux(system, sampling, zones))
 
 
-def _fitted(tilts: np.ndarray, asymmetries: np.ndarray, zones: Zones, jitter: float) -> Calibration:
-    """Fit each zone's `asymmetries` [point, zone] along the direction of `tilts` [point]."""
-    beta, gamma = np.linalg.lstsq(np.c_[tilts**3, tilts], asymmetries, rcond=None)[0]
-    slopes = {f"{name}_{zone}": value for name, row in (("beta", beta), ("gamma", gamma)) for zone, value in zip(ZONES, row)}
-    return Calibration(**slopes, zones=zones, jitter=jitter, points=tuple(np.c_[tilts, asymmetries]))
-
-
 def is_clear(system: VortexSystem) -> bool:
     """Say whether the pupil has no central obstruction, so that the asymmetry has no linear term."""
     train = system._train
@@ -53,12 +46,12 @@ def is_clear(system: VortexSystem) -> bool:
 
 
 def _law(system: VortexSystem, tilts: np.ndarray, asymmetries: np.ndarray, zones: Zones, jitter: float) -> Calibration:
-    if jitter or not is_clear(system):
-        return _fitted(tilts, asymmetries, zones, jitter)
-    betas = tilts**3 @ asymmetries / (tilts**6).sum()
-    slopes: dict[str, Any] = {f"beta_{zone}": beta for zone, beta in zip(ZONES, betas)}
-    slopes |= {f"gamma_{zone}": 0.0 for zone in ZONES}
-    return Calibration(**slopes, zones=zones, points=tuple(np.c_[tilts, asymmetries]))
+    """Fit each zone's `asymmetries` [point, zone], measured along the direction of `tilts` [point]."""
+    linear = bool(jitter) or not is_clear(system)
+    beta, gamma = np.linalg.lstsq(np.c_[tilts**3, tilts * linear], asymmetries, rcond=None)[0]
+    slopes = {f"beta_{zone}": value for zone, value in zip(ZONES, beta)}
+    slopes |= {f"gamma_{zone}": value * linear + 0.0 for zone, value in zip(ZONES, gamma)}
+    return Calibration(**slopes, zones=zones, jitter=jitter, points=tuple(np.c_[tilts, asymmetries]))
 
 
 def calibrate(
@@ -130,17 +123,13 @@ def calibrate_frames(
     -------
     Calibration
     """
-    optics, ((frames, *others), shape) = get_system(system), open_channels(cube)
-    if others:
-        raise ValueError(f"The cube has shape {shape}; calibrate one channel at a time.")
-    scale, zones = optics._sampling(sampling), for_stop(zones, optics.lyot_outer)
-    tilts, centres = pairs(tilt, len(frames), "tilt"), pairs(vortex_xy, len(frames), "vortex_xy", "pix")
-    if (total := star_flux(psf, flux, exposure_ratio, optics, scale, zones)) is None:
-        raise ValueError("A calibration needs the star's flux: pass psf= or flux=.")
-    reader = reader_for(optics, shape, zones.radius, scale, None)
-    sums, holed, _ = Quadrants(zones, scale, shape).mended_sums(reader, frames, np.arange(len(frames)), centres)
-    kept = ~holed.all(axis=1)
-    tilts, measured, radius = tilts[kept], sums[kept, :, :2].swapaxes(1, 2) / total, np.hypot(*tilts[kept].T)
+    optics = get_system(system)
+    zones = for_stop(zones, optics.lyot_outer)
+    photometry: dict[str, Any] = {"psf": psf, "flux": flux, "exposure_ratio": exposure_ratio, "zones": zones, "sampling": sampling}
+    measured = np.stack(list(measure_asymmetry(cube, optics, vortex_xy=vortex_xy, **photometry).values()), axis=2)
+    kept = np.isfinite(measured).all(axis=(1, 2))
+    tilts, measured = pairs(tilt, len(kept), "tilt")[kept], measured[kept]
+    radius = np.hypot(*tilts.T)
     design = np.c_[(tilts * radius[:, None] ** 2).ravel(), tilts.ravel(), np.tile(np.eye(2), (len(tilts), 1))]
     if np.linalg.matrix_rank(design, 1e-6) < 4:
         raise ValueError("The offsets cannot tell beta from gamma: give usable frames at three or more distances.")

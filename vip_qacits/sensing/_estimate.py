@@ -17,9 +17,9 @@ from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._channels import combined
 from vip_qacits.sensing._estimators import METHODS, Estimator, zones_in_use
 from vip_qacits.sensing._fit import Fit, view_of
+from vip_qacits.sensing._flux import star_flux
 from vip_qacits.sensing._measurement import Measurement
 from vip_qacits.sensing._quadrant_run import measure_quadrants
-from vip_qacits.sensing._quadrants import star_flux
 from vip_qacits.sensing._zones import Zones
 
 _RECORDED = ("charge", "mask", "leakage", "bandwidth", "diameter", "wavelength", "lyot_outer", "rotation")

@@ -9,10 +9,9 @@ from vip_qacits.optics._cache import cached_response
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._learning import learn
 from vip_qacits.sensing._measurement import Measurement, Readings
-from vip_qacits.sensing._model import CORE, LEAK, Anchor, jitter_of, model_of
+from vip_qacits.sensing._model import CORE, LEAK, jitter_of, model_of
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
 from vip_qacits.sensing._search import brightest_spot
-from vip_qacits.sensing._solver import linearise
 from vip_qacits.sensing._tracker import REACH, Tracker
 from vip_qacits.sensing._verdicts import Typical, verdicts
 from vip_qacits.sensing._view import View
@@ -23,7 +22,7 @@ _CHUNK_PIXELS = 600_000
 _LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
 _LEAST_KNOWN = 0.25
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
-_MOST_ZOOM = 0.04
+_MOST_ZOOM = 0.06
 _MOST_RESIDUAL = 0.45
 _MOST_UNEXPLAINED = 0.3
 _TOLERATED = int(Flag.OFF_MASK | Flag.SATURATED | Flag.BAD_PIXELS | Flag.POOR_FIT)  # these depend on the sequence
@@ -144,11 +143,7 @@ class Fit:
         view, learned = self._view, self.learned
         found, flags, placed = self.track(cube, frames, vortex)
         flux = found.weights @ view.model.open_flux
-
-        def enclosed(anchor: Anchor) -> np.ndarray:
-            return view.model.expansion(anchor)[:1] @ view.model.window[:, None]
-
-        leaked = (linearise(enclosed, found.weights, found.tilt, False)[:, :-2, 0] * found.weights).sum(axis=1)
+        leaked = self._tracker.leaked(found)
         variance = np.maximum(found.variance, learned.star_variance * self._single)
         blank = np.where(placed, 1, np.nan)
         return Readings(

@@ -18,7 +18,7 @@ from vip_qacits.sensing._static import VORTEX, ZOOM, Static
 from vip_qacits.sensing._variation import SHIFT, TILT, WEIGHTS, Linearised, variation
 from vip_qacits.sensing._view import View
 
-_NOISE_STEPS = (5, 2, 2, 1, 1, 1, 1, 1, 1, 1)  # in each round
+_NOISE_STEPS = (5, 2, 2, 0, 2, 0, 1, 0, 1, 0)  # in each round; with none, the error shapes stay as they are
 _LEAST_ROUNDS = 4
 _SETTLED = 0.3  # a step of the mean star under this share of its error ends the rounds
 _MOST_CHI2 = 5.0  # over the median
@@ -78,8 +78,9 @@ def learn(
         frames = Linearised.about(pattern, data, known, weights, tilt, (vortex - centre) / pixels * blind)
         design, scatter = frames.design.mean(axis=0), frames.scatter
         image = weights.mean(axis=0) @ design[WEIGHTS]
-        speckles = Speckles(model, weights.mean(axis=0), pattern.pivot, phase)
-        noise = Noise(model, speckles, view.white_noise(windows, vortex[0], zoom), image, known)
+        if steps:
+            speckles = Speckles(model, weights.mean(axis=0), pattern.pivot, phase)
+            noise = Noise(model, speckles, view.white_noise(windows, vortex[0], zoom), image, known)
         problem = Static(frames, pattern, speckles, blind)
         residual, explained = problem.mean_frame()
         if not number:

@@ -18,6 +18,7 @@ WIDTHS = np.array([0, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0])  # of the Gaussians, in l
 GAUSSIANS = slice(0, len(WIDTHS))
 _ELONGATED = (0.25, 1.0)
 _LEAK_WIDTH = 0.12
+_BRIGHTEST = 0.6  # the jitter beyond which the ring fades again
 LEAK = len(WIDTHS) + 2 * len(_ELONGATED)
 GLOW = LEAK + 1
 TEMPLATES = GLOW + 1
@@ -73,7 +74,7 @@ class Model:
         ]
         self.expansion = lru_cache(maxsize=48)(self._expansion)
 
-    def _weights(self, tilts: np.ndarray, width: float, derivative: int) -> np.ndarray:
+    def _weights(self, tilts: np.ndarray, width: float, derivative: np.ndarray | int) -> np.ndarray:
         """Return [tilt, table row]: what each row of the table adds to a Gaussian, or its derivative, at a tilt."""
         omega = 2 * np.pi * self._frequencies
         spectrum = np.exp(1j * np.outer(tilts, omega) - (width * omega) ** 2 / 2) * (1j * omega * width) ** derivative
@@ -86,6 +87,12 @@ class Model:
         rows = self._weights(y, width, orders[1]) @ table.reshape(*table.shape[:-2], -1)
         images = self._weights(x, width, orders[0]) @ rows.reshape(*rows.shape[:-1], *table.shape[-2:])
         return images.reshape(*table.shape[:-3], -1, table.shape[-1])
+
+    def derivatives(self, tilt: np.ndarray, width: float, order: int) -> np.ndarray:
+        """Return [order in y, point]: all derivatives of one total order of a Gaussian's image, at one tilt."""
+        x, y = (self._weights(at[None], width, np.arange(order + 1)[:, None]) for at in tilt)
+        table = self.response.masked[0]
+        return (x[::-1, None] @ (y @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:]))[:, 0]
 
     def _expansion(self, anchor: Anchor) -> np.ndarray:
         """Return [3, term, template, point]: the templates about an anchor, and their change with a shift."""
@@ -102,9 +109,17 @@ class Model:
 
 
 def jitter_of(weights: np.ndarray) -> np.ndarray:
-    """Return the rms width per axis, in lambda/D, of the core and the Gaussians too narrow to be halo."""
-    narrow = weights[..., :3]
-    return np.sqrt((narrow @ WIDTHS[:3] ** 2 / np.maximum(narrow.sum(axis=-1), 1e-300)).clip(0, WIDTHS[3] ** 2))
+    """Return the width, in lambda/D, of the one Gaussian that leaks as brightly as the narrow templates together.
+
+    Their separate weights are poorly known, but the brightness of the ring that they make is well known.
+    """
+
+    def ring(width: np.ndarray) -> np.ndarray:
+        return (width / (1 + (width / _BRIGHTEST) ** 2)) ** 2
+
+    narrow, widths = weights[..., :4], np.linspace(0, _BRIGHTEST, 100)
+    brightness = narrow @ ring(WIDTHS[:4]) / np.maximum(narrow.sum(axis=-1), 1e-300)
+    return np.interp(np.sqrt(brightness.clip(0)), np.sqrt(ring(widths)), widths)
 
 
 @lru_cache(maxsize=4)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vip_qacits._statistics import robust_spread
 from vip_qacits.sensing._calibrate import is_clear
 from vip_qacits.sensing._estimators import Estimator
 from vip_qacits.sensing._zones import INNER, OUTER, WHOLE, ZONES
@@ -12,11 +13,6 @@ _LEAST_SLOPE_ERROR = 0.03
 # The tilt error, in lambda/D, for each unit of the square root of the light that aberrations add: from the paper's
 # experiment with f^-2 screens.
 _SPECKLE_ERROR = 0.13
-
-
-def robust_spread(values: np.ndarray) -> np.ndarray:
-    """Return a standard deviation along the first axis that outliers do not move."""
-    return 1.4826 * np.median(abs(values - np.median(values, axis=0)), axis=0)
 
 
 def off_scale(estimator: Estimator, leak: np.ndarray) -> str | None:

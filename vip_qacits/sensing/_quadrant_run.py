@@ -2,49 +2,17 @@
 
 import numpy as np
 
-from vip_qacits._work import map_chunks
 from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, spread
 from vip_qacits.sensing._estimators import Estimator
 from vip_qacits.sensing._measurement import Measurement, Readings
-from vip_qacits.sensing._quadrant_doubts import Review, off_scale, robust_spread
-from vip_qacits.sensing._quadrants import Quadrants, reader_for
+from vip_qacits.sensing._quadrant_doubts import Review, off_scale
+from vip_qacits.sensing._quadrants import zone_sums
 from vip_qacits.sensing._zones import INNER, WHOLE, zone_weights
 
-_CHUNK_PIXELS = 400_000
-_ALWAYS_MENDED = 200  # frames: in a cube this short, speed does not matter
 _SAMPLE = 1024
 _HALO = 0.03  # of the star's flux: a background below this may be the star's own light, and is left alone
 _FELT_SLOPE = 0.02  # lambda/D
-
-
-def _sums(
-    estimator: Estimator, cube: Cube, vortex: np.ndarray, saturation: float | None, nproc: int | None, title: str | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the sums, which zones have holes, and which frames are clipped.
-
-    Plain sums are one matrix product. Frames are mended only if they stand out, or if most of a sample need it.
-    """
-    zones, sampling, count = estimator.zones, estimator.sampling, len(cube)
-    quadrants = Quadrants(zones, sampling, cube.shape)
-    quadrants.corners(vortex)
-    reader = reader_for(estimator.system, cube.shape, zones.radius, sampling, saturation)
-    size, sample = max(1, _CHUNK_PIXELS // int(np.prod(reader.shape))), spread(count, 8)
-    windows = reader.read(cube, sample, vortex[sample])
-    sums, suspects = np.empty((count, 3, 3)), np.arange(count)
-    if count > _ALWAYS_MENDED and np.mean(windows.mended + windows.clipped > 0) < 0.5:
-        sums = np.concatenate(map_chunks(lambda part: quadrants.sums(cube, part, vortex[part]), count, size, nproc, title))
-        usual = np.nan_to_num(sums[spread(count, _SAMPLE // 4)])
-        ordinary = abs(sums - np.median(usual, axis=0)) <= 5 * robust_spread(usual) + 1e-5 * estimator.flux
-        suspects = np.flatnonzero(~ordinary.all(axis=(1, 2)))
-    holed, clipped = np.zeros((count, 3), bool), np.zeros(count, bool)
-
-    def mend(part: slice) -> None:
-        frames = suspects[part]
-        sums[frames], holed[frames], clipped[frames] = quadrants.mended_sums(reader, cube, frames, vortex[frames])
-
-    map_chunks(mend, len(suspects), size, nproc, title)
-    return sums, holed, clipped
 
 
 def _background(estimator: Estimator, cube: Cube, vortex: np.ndarray) -> np.ndarray:
@@ -82,12 +50,12 @@ def measure_quadrants(
     progress: bool,
 ) -> Measurement:
     """Measure every frame, less the asymmetry of a `reference` taken with the star centred."""
-    count, flux = len(cube), estimator.flux
-    sums, holed, clipped = _sums(estimator, cube, vortex, saturation, nproc, "Measuring" if progress else None)
+    count, flux, geometry = len(cube), estimator.flux, (estimator.system, estimator.zones, estimator.sampling)
+    sums, holed, clipped = zone_sums(*geometry, cube, vortex, saturation, nproc, "Measuring" if progress else None)
     offset = _background(estimator, cube, vortex)
     if reference is not None:
         centres = np.tile(np.median(vortex, axis=0), (len(reference), 1))
-        offset[:, :2] = _sums(estimator, reference, centres, saturation, nproc, None)[0][:, :, :2].mean(axis=0)
+        offset[:, :2] = zone_sums(*geometry, reference, centres, saturation, nproc)[0][:, :, :2].mean(axis=0)
     sums -= offset
     tilt, leak, unusable = estimator.tilt(sums), sums[:, :, 2] / flux, holed[:, estimator.used].any(axis=1)
     usual = np.flatnonzero(~unusable)

@@ -1,19 +1,19 @@
-"""Quadrant sums of a cube's frames, and the star's flux that they are divided by."""
+"""Quadrant sums of a cube's frames."""
 
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from vip_qacits._arguments import positive
-from vip_qacits.frames._cube import Cube, open_channels, spread
+from vip_qacits._statistics import robust_spread
+from vip_qacits._work import map_chunks
+from vip_qacits.frames._cube import Cube, spread
 from vip_qacits.optics._response import band_limit
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._reader import Reader
-from vip_qacits.sensing._search import brightest_spot
 from vip_qacits.sensing._zones import Zones, reach, zone_weights
 
-_MOST_PSF_FRAMES = 32
+_CHUNK_PIXELS = 400_000
+_ALWAYS_MENDED = 200  # frames: in a cube this short, speed does not matter
 
 
 class Quadrants:
@@ -75,57 +75,36 @@ def reader_for(
     return Reader(shape, radius * sampling + 3, band_limit(system._train) / sampling, False, saturation)
 
 
-def _psf_frame_flux(psf: Cube, frame: int, system: VortexSystem, sampling: float, zones: Zones) -> float:
-    image = psf.read(slice(frame, frame + 1))[0].astype(float)
-    if not np.isfinite(spot := brightest_spot(psf, frame, sampling)).all():
-        return np.nan
-    y, x = np.indices(image.shape)
-    smooth = ndimage.median_filter(np.nan_to_num(image, nan=np.nanmin(image), posinf=0, neginf=0), 3)
-    near = np.hypot(x - spot[0], y - spot[1]) < 2.5 * sampling
-    peak = np.argmax(np.where(near, smooth, -np.inf))
-    radius = np.hypot(x - x.flat[peak], y - y.flat[peak])
-    far = image[(radius > 5 * sampling) & np.isfinite(image)]
-    background = float(np.median(far)) if len(far) > 50 else 0.0
-    core = (smooth - (smooth.flat[peak] + background) / 2).clip(0) * (radius < 1.5 * sampling)
-    if not core.any() or smooth.flat[peak] - background < 5 * (np.median(abs(far - background)) if len(far) > 50 else 0):
-        return np.nan
-    centre = np.array([np.average(x, weights=core), np.average(y, weights=core)])
-    room = min((centre + 0.5).min(), (image.shape[::-1] - centre - 0.5).min()) / sampling
-    if room < 1:
-        return np.nan
-    seen = Zones(boundary=0.5, radius=min(zones.radius, room), shape=zones.shape)
-    quadrants, reader = Quadrants(seen, sampling, image.shape), reader_for(system, image.shape, seen.radius, sampling, None)
-    sums, holed, clipped = quadrants.mended_sums(reader, psf, np.array([frame]), centre[None])
-    if holed[0, 0] or clipped[0]:
-        return np.nan
-    # The star's own wings are not background, so a level that small is left alone.
-    sky = background * zone_weights(seen, sampling, (0, 0))[0, 2].sum()
-    flux = sums[0, 0, 2] - (sky if abs(sky) > 0.03 * sums[0, 0, 2] else 0)
-    return flux if seen.radius == zones.radius else flux * open_flux(system, sampling, zones) / open_flux(system, sampling, seen)
+def zone_sums(
+    system: VortexSystem,
+    zones: Zones,
+    sampling: float,
+    cube: Cube,
+    vortex: np.ndarray,
+    saturation: float | None = None,
+    nproc: int | None = None,
+    title: str | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the sums, which zones have holes, and which frames are clipped.
 
+    Plain sums are one matrix product. Frames are mended only if they stand out, or if most of a sample need it.
+    """
+    quadrants, count = Quadrants(zones, sampling, cube.shape), len(cube)
+    quadrants.corners(vortex)
+    reader = reader_for(system, cube.shape, zones.radius, sampling, saturation)
+    size, sample = max(1, _CHUNK_PIXELS // int(np.prod(reader.shape))), spread(count, 8)
+    windows = reader.read(cube, sample, vortex[sample])
+    sums, suspects = np.empty((count, 3, 3)), np.arange(count)
+    if count > _ALWAYS_MENDED and np.mean(windows.mended + windows.clipped > 0) < 0.5:
+        sums = np.concatenate(map_chunks(lambda part: quadrants.sums(cube, part, vortex[part]), count, size, nproc, title))
+        usual = np.nan_to_num(sums[spread(count, 256)])
+        ordinary = abs(sums - np.median(usual, axis=0)) <= 5 * robust_spread(usual) + 1e-4 * abs(usual).max()
+        suspects = np.flatnonzero(~ordinary.all(axis=(1, 2)))
+    holed, clipped = np.zeros((count, 3), bool), np.zeros(count, bool)
 
-def open_flux(system: VortexSystem, sampling: float, zones: Zones) -> float:
-    """Return the share of the light entering the pupil that reaches the whole zone without the mask."""
-    weights = zone_weights(zones, sampling, (0, 0))[0, 2]
-    return float((system.psf(sampling=sampling, size=len(weights)) * weights).sum())
+    def mend(part: slice) -> None:
+        frames = suspects[part]
+        sums[frames], holed[frames], clipped[frames] = quadrants.mended_sums(reader, cube, frames, vortex[frames])
 
-
-def star_flux(
-    psf: Any, flux: Any, exposure_ratio: Any, system: VortexSystem, sampling: float, zones: Zones
-) -> float | None:
-    """Return the star's flux in the whole zone without the mask, on the cube's scale; None if neither is given."""
-    if psf is not None and flux is not None:
-        raise ValueError("Give the star's flux either as psf or as flux, not both.")
-    ratio = positive(exposure_ratio, "exposure_ratio")
-    if psf is None:
-        return None if flux is None else ratio * positive(getattr(flux, "value", flux), "flux")
-    (frames, *others), shape = open_channels(psf, "PSF")
-    if others:
-        raise ValueError(f"The PSF has shape {shape}; give one image or a cube of them.")
-    fluxes = np.array([_psf_frame_flux(frames, i, system, sampling, zones) for i in spread(len(frames), _MOST_PSF_FRAMES)])
-    if not (fluxes > 0).any():
-        raise ValueError(
-            "No usable star was found in the PSF: it is empty, saturated, or within 1 lambda/D of an edge. Give an "
-            "unsaturated image of the star off the mask, or its flux as a number."
-        )
-    return ratio * float(np.median(fluxes[fluxes > 0]))
+    map_chunks(mend, len(suspects), size, nproc, title)
+    return sums, holed, clipped

@@ -14,7 +14,8 @@ from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._estimate import check_method, inside_frame
 from vip_qacits.sensing._estimators import Estimator, zones_in_use
 from vip_qacits.sensing._fit import Fit, view_of
-from vip_qacits.sensing._quadrants import Quadrants, reader_for, star_flux
+from vip_qacits.sensing._flux import star_flux
+from vip_qacits.sensing._quadrants import Quadrants, reader_for
 from vip_qacits.sensing._rough import rough_fit
 from vip_qacits.sensing._verdicts import Typical, verdicts
 from vip_qacits.sensing._zones import INNER, Zones
@@ -150,6 +151,6 @@ class TiltSensor:
         else:
             found = rough_fit(self._view, self._view.reader.read(cube, _FIRST, self._vortex), self._vortex, False)
             found.misfit[:], found.lost[:] = 0, found.lost * (found.lost > 0.5)  # there is no usual frame to go by
-            flags, placed = verdicts(self._view.model, found, Typical(self._flux or 0.0, 0.0))
+            flags, placed = verdicts(self._view.model, found, Typical(self._flux or 0.0))
             tilt = found.tilt[0]
         return Reading(tilt if placed[0] else np.full(2, np.nan), Flag(int(flags[0])))

@@ -14,6 +14,7 @@ from vip_qacits.optics._response import Response
 from vip_qacits.sensing._model import CORE, WIDTHS, Model, jitter_of
 
 _BAND_EDGES = (0.4, 1.5, 3.0, 7.5)  # cycles per pupil
+_NARROW = slice(0, 4)  # the templates that make speckles
 BANDS = len(_BAND_EDGES) - 1
 _UNEVEN = ((3, 1), (4, 1), (5, 1), (3, 2.5), (4, 2.5))  # orders of derivative, and widths in units of the jitter
 
@@ -24,8 +25,13 @@ class _Pupil:
     def __init__(self, response: Response) -> None:
         nodes = response.nodes
         self.fields = np.ascontiguousarray(response.fields.swapaxes(1, 2))
-        self.squared_distance = ((nodes[:, None] - nodes) ** 2).sum(axis=2)
-        distances, places = np.unique(np.sqrt(self.squared_distance).round(9), return_inverse=True)
+        squared = ((nodes[:, None] - nodes) ** 2).sum(axis=2)
+        # Jitter makes distant nodes lose coherence, but smoothly: a few functions describe it for every width.
+        coherence = np.exp(-2 * np.pi**2 * WIDTHS[_NARROW, None, None] ** 2 * squared)
+        power, shapes = np.linalg.eigh(coherence.sum(axis=0))
+        self.smooth = np.ascontiguousarray(shapes[:, power > 1e-4 * power[-1]], np.float32)
+        self.coherence = self.smooth.T @ coherence @ self.smooth
+        distances, places = np.unique(np.sqrt(squared).round(9), return_inverse=True)
         planes = np.c_[np.ones(len(nodes)), nodes]
         weighted = planes.T * response.areas
         flatten = np.eye(len(nodes)) - planes @ np.linalg.solve(weighted @ planes, weighted)
@@ -58,41 +64,41 @@ class Speckles:
 
     def __init__(self, model: Model, weights: np.ndarray, tilt: np.ndarray, static: np.ndarray | None) -> None:
         response, pupil = model.response, _pupil(model.response)
-        narrow = WIDTHS <= 0.5
-        share = (weights * CORE)[: len(WIDTHS)][narrow].clip(0) + 1e-9 * abs(weights).max()
-        blur = np.exp(-2 * np.pi**2 * WIDTHS[narrow, None, None] ** 2 * pupil.squared_distance)
-        coherence = np.tensordot(share / share.sum(), blur, 1).astype(np.float32)
-        wavenumbers = response.wavenumbers[:, None, None].astype(np.float32)
+        share = (weights * CORE)[_NARROW].clip(0) + 1e-9 * abs(weights).max()
+        spread = pupil.smooth @ np.tensordot(share / share.sum(), pupil.coherence, 1).astype(np.float32)
         nodes = 2 * np.pi * response.nodes.T.astype(np.float32)
+        gather = np.concatenate([pupil.smooth.T * factor for factor in (1, *nodes)]).reshape(3, -1, len(spread))
 
-        def beats(phase: np.ndarray, *factors: np.ndarray) -> list[np.ndarray]:
-            """Return [beam, node, point]: each node's field times the conjugate of all that is coherent with it."""
-            fields = pupil.fields * np.exp(1j * wavenumbers * phase[:, None]).astype(np.complex64)
-            inputs = [fields, *(fields * factor[:, None] for factor in factors)]
-            return [fields * (coherence @ part.view(np.float32)).view(np.complex64).conj() for part in inputs]
+        def changes(phase: np.ndarray, slopes: bool) -> np.ndarray:
+            """Return [kind, node, point]: the light, its change with the node's phase, and that change's slopes."""
+            total = np.zeros((2 + 2 * slopes, *pupil.fields.shape[1:]), np.float32)
+            for beam, wavenumber in zip(pupil.fields, response.wavenumbers.astype(np.float32)):
+                field = beam * np.exp(1j * wavenumber * phase[:, None]).astype(np.complex64)
+                # Each node's field beats with all that is coherent with it.
+                sums = (gather[: 1 + 2 * slopes] @ field.view(np.float32)).view(np.complex64).conj()
+                plain, *moments = field * (spread @ sums.view(np.float32)).view(np.complex64)
+                total[0] += plain.real
+                total[1] -= 2 * wavenumber * plain.imag
+                for axis, moment in enumerate(moments):
+                    total[2 + axis] += 2 * wavenumber**2 * moment.real
+                    total[2 + axis] -= 2 * wavenumber**2 * nodes[axis, :, None] * plain.real
+            return total
 
-        def change(beat: np.ndarray) -> np.ndarray:
-            return (-2 * wavenumbers * beat.imag).sum(axis=0)
+        def image(change: np.ndarray) -> np.ndarray:
+            return np.array([change[0].sum(axis=0), *(nodes @ change[1])])
 
-        def image(beat: np.ndarray) -> np.ndarray:
-            return np.array([beat.real.sum(axis=(0, 1)), *(nodes @ change(beat))])
-
-        plain, *moments = beats(tilt @ nodes + (0 if static is None else pupil.modes @ static), *nodes)
-        slopes = [
-            (2 * wavenumbers**2 * (moment.real - along[:, None] * plain.real)).sum(axis=0)
-            for moment, along in zip(moments, nodes)
-        ]
-        self.phase = (np.array([change(plain), *slopes]).swapaxes(1, 2) @ pupil.modes).astype(float)
+        aberrated = changes(tilt @ nodes + (0 if static is None else pupil.modes @ static), True)
+        amplitude, *phase = aberrated.swapaxes(1, 2) @ pupil.modes
+        self.phase = np.array(phase, float)
         self.band, self._own_light = pupil.band, pupil.own_light
         self.curvature = np.zeros(self.phase.shape[:2])
         if static is not None:
-            self.curvature = image(plain) - image(beats(tilt @ nodes)[0]) - self.phase @ static
-        self._roots = [np.concatenate(self.phase[1:], axis=1), plain.real.sum(axis=0).T @ pupil.modes]
-        (x, y), jitter = tilt[:, None], max(0.1, float(jitter_of(share)))
+            self.curvature = image(aberrated) - image(changes(tilt @ nodes, False)) - self.phase @ static
+        self._roots = [np.concatenate(self.phase[1:], axis=1), amplitude]
+        jitter = max(0.1, float(jitter_of(share)))
         for order, width in _UNEVEN:
-            orders = [(order - along_y, along_y) for along_y in range(order + 1)]
-            images = [model.blurred(response.masked[0], x, y, jitter * width, pair)[0] for pair in orders]
-            self._roots.append(np.transpose(images) * np.sqrt(special.comb(order, np.arange(order + 1))))
+            images = model.derivatives(tilt, jitter * width, order)
+            self._roots.append(images.T * np.sqrt(special.comb(order, np.arange(order + 1))))
 
     def shapes(self) -> list[np.ndarray]:
         """Return the covariances: first each band of phase, in the proportions of an f^-2 spectrum."""

@@ -15,7 +15,7 @@ from vip_qacits.sensing._model import CORE, TEMPLATES, Anchor
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
 from vip_qacits.sensing._search import match
-from vip_qacits.sensing._solver import FREE, Problem, solve
+from vip_qacits.sensing._solver import FREE, Problem, linearise, solve
 from vip_qacits.sensing._view import View
 
 REACH = 0.75  # lambda/D from the mean tilt, within which what was learned holds
@@ -35,14 +35,15 @@ class Tracker:
         self._pixels = view.sampling * learned.zoom
         self._basis = np.r_[learned.weights[None], learned.modes[1:]]
         self._spread = weight_spread() * (learned.weights @ CORE)
-        self._usual = self._tables(self._basis)
-        self._free = self._tables(np.diag(self._spread))
+        self._usual = self._tables(self._basis, learned.whiten)
+        self._free = self._tables(np.diag(self._spread), learned.whiten)
+        self._enclosed = self._tables(np.eye(TEMPLATES), view.model.window[:, None])
 
-    def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
+    def _tables(self, basis: np.ndarray, points: np.ndarray) -> Callable[[Anchor], np.ndarray]:
         @lru_cache(maxsize=48)
         def tables(anchor: Anchor) -> np.ndarray:
             table = basis @ self.learned.pattern.tables(anchor)
-            return (table.reshape(-1, table.shape[-1]) @ self.learned.whiten).reshape(table.shape)
+            return (table.reshape(-1, len(points)) @ points).reshape(*table.shape[:-1], -1)
 
         return tables
 
@@ -102,6 +103,10 @@ class Tracker:
         if len(odd):
             found[odd] = self._afresh(cube, frames[odd], windows[odd], found[odd], given is None)
         return found
+
+    def leaked(self, found: Estimates) -> np.ndarray:
+        """Return the fitted model's flux in the window."""
+        return (linearise(self._enclosed, found.weights, found.tilt, False)[:, :-2, 0] * found.weights).sum(axis=1)
 
     def _brightness(self, found: Estimates) -> np.ndarray:
         return found.weights @ CORE / (self.learned.weights @ CORE)

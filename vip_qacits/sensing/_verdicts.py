@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vip_qacits.centering._flags import Flag
-from vip_qacits.sensing._model import CORE, LEAK, Model
+from vip_qacits.sensing._model import CORE, GAUSSIANS, LEAK, WIDTHS, Model
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates
 from vip_qacits.sensing._tracker import MOST_LOST
 
@@ -18,31 +18,34 @@ _MOST_MISFIT = 10.0
 
 @dataclass(frozen=True)
 class Typical:
-    """The flux and the concentration of a sequence's usual frame."""
+    """The flux of a sequence's usual frame, the share of it in the core, and the flux of its wide halo."""
 
     flux: float
-    concentration: float
+    concentration: float = 0.0
+    halo: float = 0.0
 
     @classmethod
     def of(cls, model: Model, weights: np.ndarray) -> "Typical":
         """Return the medians over some frames' `weights`."""
-        flux, concentration = _light(model, weights)
-        return cls(float(np.median(flux)), float(np.median(concentration)))
+        return cls(*np.median(_light(model, weights), axis=1).tolist())
 
 
-def _light(model: Model, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    flux = weights @ model.open_flux
-    return flux, (weights @ CORE + weights[:, LEAK]) * model.open_flux[0] / np.maximum(flux, 1e-300)
+def _light(model: Model, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    flux, core = weights @ model.open_flux, (weights @ CORE + weights[:, LEAK]) * model.open_flux[0]
+    return flux, core / np.maximum(flux, 1e-300), weights[:, GAUSSIANS] @ (WIDTHS >= 1)
 
 
 def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarray, np.ndarray]:
     """Return each frame's flags, and whether it has a position at all."""
-    flux, concentration = _light(model, found.weights)
+    flux, concentration, halo = _light(model, found.weights)
     seen = found.unexplained < MOST_UNEXPLAINED
     holed = found.lost > MOST_LOST
-    open_loop = seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
+    faint = flux < _LEAST_FLUX * typical.flux
+    # A cloud dims the halo with the core; an open loop does not.
+    open_loop = faint & (halo > max(0.7 * typical.halo, 0.1 * typical.flux))
+    open_loop |= seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
     off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > _OFF_MASK)
-    no_star = np.where(seen, ~open_loop & (flux < _LEAST_FLUX * typical.flux), ~holed)
+    no_star = ~open_loop & np.where(seen, faint, ~holed)
     reasons = {
         Flag.OFF_MASK: off_mask,
         Flag.OPEN_LOOP: open_loop,
