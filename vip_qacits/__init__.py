@@ -59,7 +59,7 @@ _HOMES = {
     "simulation._sequence": ["SimulatedSequence", "simulate_sequence"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
-__all__ = sorted([*_HOME_OF, "theory"])  # noqa: PLE0605
+__all__ = sorted([*_HOME_OF, "theory"])
 
 
 def __getattr__(name: str) -> _typing.Any:

@@ -93,7 +93,9 @@ class Centering:
     tolerated: Flag = Flag(0)  # noqa: RUF009  (an immutable integer)
 
     def __post_init__(self) -> None:
-        values: dict[str, Any] = {name: _frozen(getattr(self, name)) for name in (*_PAIRS, *_DIAGNOSTICS, "star_sys_err")}
+        values: dict[str, Any] = {
+            name: _frozen(getattr(self, name)) for name in (*_PAIRS, *_DIAGNOSTICS, "star_sys_err")
+        }
         values["flags"] = _frozen(self.flags, np.int64)
         count = values["flags"].size
         for name, array in values.items():
@@ -187,7 +189,9 @@ class Centering:
             )
         shifts, result = self.shifts(on), np.empty(shape, channels[0].dtype) if out is None else out
         if tuple(result.shape) != shape or np.dtype(result.dtype).kind != "f":
-            raise ValueError(f"out is {result.dtype} of shape {result.shape}; it must be floating point, of shape {shape}.")
+            raise ValueError(
+                f"out is {result.dtype} of shape {result.shape}; it must be floating point, of shape {shape}."
+            )
         for index, channel in enumerate(channels):
             target = result[None] if len(shape) == 2 else result
             shift_cube(channel, shifts, target, (index,) * (len(shape) == 4), nproc, progress)

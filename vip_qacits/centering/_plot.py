@@ -40,7 +40,9 @@ def plot(centering: "Centering", figure: Any = None) -> Any:
 
         figure = pyplot.figure(figsize=(11, 5), layout="constrained")
     curves = {"tilt (λ/D)": centering.tilt, "jitter (λ/D)": centering.jitter, "leak (%)": 100 * centering.leak}
-    curves = {label: values for label, values in curves.items() if label.startswith("tilt") or np.isfinite(values).any()}
+    curves = {
+        label: values for label, values in curves.items() if label.startswith("tilt") or np.isfinite(values).any()
+    }
     grid = figure.add_gridspec(len(curves), 2, width_ratios=(1, 1.3))
     _cloud(figure.add_subplot(grid[:, 0]), centering)
     frames, good, axes = np.arange(len(centering)), centering.good, None

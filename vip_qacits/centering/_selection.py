@@ -57,7 +57,9 @@ def not_best(values: np.ndarray, good: np.ndarray, percent: float) -> np.ndarray
 def as_flags(flags: Any) -> Flag:
     """Return flags given as a `Flag`, a name, or a list of either."""
     if isinstance(flags, str):
-        return Flag[choice(flags.lower().replace("-", "_"), [name.lower() for name in Flag.__members__], "flag").upper()]
+        return Flag[
+            choice(flags.lower().replace("-", "_"), [name.lower() for name in Flag.__members__], "flag").upper()
+        ]
     if isinstance(flags, int | np.integer):
         return Flag(int(flags))
     return reduce(or_, map(as_flags, flags), Flag(0))

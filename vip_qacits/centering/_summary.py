@@ -24,7 +24,9 @@ def facts(centering: Centering) -> dict[str, str]:
     tilt, vortex, star = centering.tilt[good], centering.vortex_xy[good], centering.star_xy[good]
     motion = f"moving by {vortex.std(axis=0).mean():.2f} px rms" if np.ptp(vortex, axis=0).any() else "steady"
     lines["Vortex"] = "x {:.2f}, y {:.2f} px, {}".format(*vortex.mean(axis=0), motion)
-    lines["Star"] = "x {:.2f} +- {:.2f}, y {:.2f} +- {:.2f} px".format(*np.c_[star.mean(axis=0), centering.star_sys_err].flat)
+    lines["Star"] = "x {:.2f} +- {:.2f}, y {:.2f} +- {:.2f} px".format(
+        *np.c_[star.mean(axis=0), centering.star_sys_err].flat
+    )
     lines["Mean offset"] = _length(centering, np.hypot(*tilt.mean(axis=0)))
     lines["Pointing rms"] = _length(centering, np.hypot(*tilt.std(axis=0)))
     if good.sum() > 2:

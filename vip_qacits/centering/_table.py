@@ -99,12 +99,14 @@ def read(path: PathLike) -> dict[str, Any]:
     except Exception as error:  # astropy fails in many ways on a damaged file
         raise ValueError(f"{file} is not a readable centering table: {' '.join(str(error).split())}") from None
     try:
-        return _fields(table, {str(key).upper(): value for key, value in table.meta.items()})
+        return fields_of(table)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-def _fields(table: Table, meta: dict[str, Any]) -> dict[str, Any]:
+def fields_of(table: Table) -> dict[str, Any]:
+    """Return the fields of the centering in a table."""
+    meta = {str(key).upper(): value for key, value in table.meta.items()}
     if int(meta.get("QACITSV", 0)) > _FORMAT_VERSION:
         raise ValueError(f"it has format version {meta['QACITSV']}, newer than this release reads. Upgrade vip_qacits.")
     present = [name.lower() for name in table.colnames]
@@ -151,4 +153,6 @@ def _check_derived(table: Table, present: list[str], fields: dict[str, Any]) -> 
         flagged = fields["flags"].astype(int) & ~int(fields["tolerated"]) != 0
         wrong = (_column(table, "good") > 0) != (~flagged & np.isfinite(fields["tilt"]).all(axis=1))
         if wrong.any():
-            raise ValueError(f"in row {np.argmax(wrong)}, good disagrees with flags. Edit flags, and delete the good column.")
+            raise ValueError(
+                f"in row {np.argmax(wrong)}, good disagrees with flags. Edit flags, and delete the good column."
+            )

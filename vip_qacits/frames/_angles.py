@@ -11,7 +11,9 @@ def angle_list(angles: Any, count: int) -> np.ndarray:
     """Return one angle per frame in degrees, without the jumps of 360 that would upset VIP's rotation thresholds."""
     values = np.ma.filled(np.ma.array(in_unit(angles, "deg", "angles"), dtype=float), np.nan)
     if values.size != count or values.size not in (1, *values.shape):
-        raise ValueError(f"The angles have shape {values.shape}, but there are {count} frames; give one angle for each.")
+        raise ValueError(
+            f"The angles have shape {values.shape}, but there are {count} frames; give one angle for each."
+        )
     if not np.isfinite(values).all():
         raise ValueError(f"Angle {np.argmin(np.isfinite(values.ravel()))} is not a finite number; give one in degrees.")
     return np.unwrap(values.ravel(), period=360)

@@ -40,7 +40,10 @@ def _filled(frame: np.ndarray, missing: np.ndarray) -> np.ndarray:
     y, x = np.nonzero(missing & ndimage.binary_dilation(~missing, iterations=3))
     for _ in range(4):  # towards the smoothest surface: the mean of a cubic through each hole's row and its column
         wide = np.pad(filled, 2, mode="edge")
-        near, far = (wide[y + 2 - k, x + 2] + wide[y + 2 + k, x + 2] + wide[y + 2, x + 2 - k] + wide[y + 2, x + 2 + k] for k in (1, 2))
+        near, far = (
+            wide[y + 2 - k, x + 2] + wide[y + 2 + k, x + 2] + wide[y + 2, x + 2 - k] + wide[y + 2, x + 2 + k]
+            for k in (1, 2)
+        )
         filled[y, x] += 0.7 * ((4 * near - far) / 12 - filled[y, x])
     return filled
 

@@ -83,6 +83,11 @@ class Preset:
     stop: _Shape = _ring_stop
     shapes: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def sources(self) -> dict[str, str]:
+        """Where each shape and number comes from."""
+        return self.shapes | {key: source for key, (_, source) in self.values.items()}
+
     def __call__(self, **overrides: Any) -> VortexSystem:
         """Build the system, with any of its values or of `VortexSystem`'s arguments overridden."""
         geometry = [key for key in _GEOMETRY if key in self.values]
@@ -91,8 +96,7 @@ class Preset:
         for key in overrides:
             choice(key, [*geometry, *inspect.signature(VortexSystem).parameters], "system parameter")
         values = {key: value for key, (value, _) in self.values.items()} | overrides
-        sources = self.shapes | {key: source for key, (_, source) in self.values.items()}
-        sources |= {key: "set by the user" for key in overrides if key in sources}
+        sources = self.sources | {key: "set by the user" for key in overrides if key in self.sources}
         *obstruction, inner, outer = (values.pop(key) for key in geometry)
         values.setdefault("pupil", self.pupil(*obstruction))
         values.setdefault("lyot_stop", self.stop(inner, number(outer, "lyot_outer", 0.3, 1.2)))

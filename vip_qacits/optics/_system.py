@@ -115,7 +115,9 @@ class VortexSystem(hcipy.OpticalSystem):
         self.pupil_pixels = integer(pupil_pixels, "pupil_pixels", 32, MAX_PUPIL_SIDE)
         self.name, self.sources = str(name), MappingProxyType(dict(sources or {}))
         self.sampling: float | None = None
-        self._resolution = self.wavelength / self.diameter * _MAS_PER_RADIAN if self.diameter and self.wavelength else None
+        self._resolution = (
+            self.wavelength / self.diameter * _MAS_PER_RADIAN if self.diameter and self.wavelength else None
+        )
         if self._resolution and self.pixel_scale:
             ratio = self._resolution / self.pixel_scale
             self.sampling = number(ratio, "The sampling from diameter, wavelength and pixel_scale", *SAMPLING_RANGE)

@@ -28,7 +28,9 @@ def ideal_curve(system: VortexSystem, sampling: float, zones: Zones, jitter: flo
     """
     weights = zone_weights(zones, sampling, (0, 0))
     shape, single = weights.shape[2:], np.zeros((1, 1, 1), np.float32)
-    nodes, shares = np.polynomial.hermite_e.hermegauss(1 if jitter == 0 else 3 if jitter < 0.13 else 4 if jitter < 0.3 else 7)
+    nodes, shares = np.polynomial.hermite_e.hermegauss(
+        1 if jitter == 0 else 3 if jitter < 0.13 else 4 if jitter < 0.3 else 7
+    )
     train = system._train if jitter == 0 else system._sampled(96)
     middle, curve = np.full(2, shape[0] // 2), np.zeros((_STEPS + 1, 3, 2))
     with serial_blas():
@@ -125,7 +127,13 @@ def calibrate_frames(
     """
     optics = get_system(system)
     zones = for_stop(zones, optics.lyot_outer)
-    photometry: dict[str, Any] = {"psf": psf, "flux": flux, "exposure_ratio": exposure_ratio, "zones": zones, "sampling": sampling}
+    photometry: dict[str, Any] = {
+        "psf": psf,
+        "flux": flux,
+        "exposure_ratio": exposure_ratio,
+        "zones": zones,
+        "sampling": sampling,
+    }
     measured = np.stack(list(measure_asymmetry(cube, optics, vortex_xy=vortex_xy, **photometry).values()), axis=2)
     kept = np.isfinite(measured).all(axis=(1, 2))
     tilts, measured = pairs(tilt, len(kept), "tilt")[kept], measured[kept]

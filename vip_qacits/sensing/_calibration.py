@@ -47,7 +47,9 @@ class Calibration:
     points: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        values: dict[str, Any] = {key: number(getattr(self, key), key) for key in _SLOPES if getattr(self, key) is not None}
+        values: dict[str, Any] = {
+            key: number(getattr(self, key), key) for key in _SLOPES if getattr(self, key) is not None
+        }
         if not values:
             raise ValueError("A Calibration needs at least one slope, such as gamma_outer=0.085.")
         if not isinstance(self.zones, Zones):

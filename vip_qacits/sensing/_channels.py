@@ -31,5 +31,7 @@ def combined(parts: list[Measurement], samplings: np.ndarray) -> Measurement:
     means |= {name: values[0] for name, values in stack.items() if np.isnan(values).all()}
     readings = Readings(**means, flags=np.where(bad, np.bitwise_or.reduce(flags), 0))
     doubts = [f"Channel {index}: {doubt}" for index, part in enumerate(parts) for doubt in part.doubts]
-    findings = {"channels": [{"sampling": float(sampling), **part.findings} for part, sampling in zip(parts, samplings)]}
+    findings = {
+        "channels": [{"sampling": float(sampling), **part.findings} for part, sampling in zip(parts, samplings)]
+    }
     return Measurement(readings, steady @ common / steady.sum(), findings, doubts)

@@ -120,7 +120,9 @@ def estimate_centering(
             if estimator is None:
                 return fitted
             centres = np.where(np.isfinite(fitted.readings.vortex_xy), fitted.readings.vortex_xy, fit.learned.vortex)
-        result = measure_quadrants(estimator, frames, centres, _reference(own_reference, shape), limit, threads, progress)
+        result = measure_quadrants(
+            estimator, frames, centres, _reference(own_reference, shape), limit, threads, progress
+        )
         if fitted is not None:
             result.star_sys_err = np.hypot(result.star_sys_err, fitted.star_sys_err)
             result.doubts += fitted.doubts
@@ -128,7 +130,9 @@ def estimate_centering(
 
     given = (("psf", psf, 2), ("flux", flux, 0), ("reference", reference, 2))
     extras = [_per_channel(value, shape, name, dimensions) for name, value, dimensions in given]
-    found = combined([measure(binned(part, size), *rest) for part, *rest in zip(channels, samplings, *extras)], samplings)
+    found = combined(
+        [measure(binned(part, size), *rest) for part, *rest in zip(channels, samplings, *extras)], samplings
+    )
     readings, doubts = found.readings[bins], found.doubts
     if np.mean(readings.flags != 0) > 0.5:
         commonest = in_words(np.bincount(readings.flags[readings.flags != 0]).argmax().item())

@@ -28,6 +28,10 @@ _MOST_UNEXPLAINED = 0.3
 _TOLERATED = int(Flag.OFF_MASK | Flag.SATURATED | Flag.BAD_PIXELS | Flag.POOR_FIT)  # these depend on the sequence
 
 
+class NoStarError(ValueError):
+    """No frame shows a star."""
+
+
 def view_of(
     system: VortexSystem, shape: tuple[int, ...], sampling: float, saturation: float | None, progress: bool
 ) -> View:
@@ -53,7 +57,7 @@ class Fit:
             windows = view.reader.read(cube, frames, rough.vortex)
             known = view.disc(windows, rough.vortex)[1]
             # Points that many frames lack are given up; the few frames that lack others are not learned from.
-            common = known.mean(axis=0) > 0.8
+            common = known.mean(axis=0) > (0.98 if np.mean(windows.clipped > 0) > 0.3 else 0.8)
             whole = known[:, common].all(axis=1)
             if whole.mean() < 0.5:
                 common, whole = known.all(axis=0), np.ones(len(known), bool)
@@ -65,7 +69,7 @@ class Fit:
             rough, windows = rough[whole], windows[whole]
             star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
             self.learned = learn(view, windows, rough, common, self._blind, star_flux)
-        self._tracker = Tracker(view, self.learned, max(float(np.median(rough.misfit)), 0.1))
+        self.tracker = Tracker(view, self.learned, max(float(np.median(rough.misfit)), 0.1))
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
         self._judge(rough)
@@ -74,7 +78,9 @@ class Fit:
         """Fit some frames roughly, and return the ordinary ones."""
         view, frames = self._view, spread(len(cube), _LEARNING_FRAMES)
         if vortex is None:
-            spots = np.array([brightest_spot(cube, frame, view.sampling) for frame in frames[spread(len(frames), _SCOUTS)]])
+            spots = np.array(
+                [brightest_spot(cube, frame, view.sampling) for frame in frames[spread(len(frames), _SCOUTS)]]
+            )
             spots = np.where(np.isfinite(spots), spots, np.array(view.shape[::-1]) // 2)
             guess = spots[np.argmin(np.linalg.norm(spots[:, None] - spots, axis=2).sum(axis=1))]
             rough = rough_search(view, cube, frames, guess)
@@ -83,7 +89,7 @@ class Fit:
         seen = rough.unexplained < MOST_UNEXPLAINED
         if seen.sum() < max(1, len(frames) // 10):
             where = "" if vortex is None else " at vortex_xy, which is (x, y) and zero-based"
-            raise ValueError(
+            raise NoStarError(
                 f"No coronagraphic star was found in the cube{where}. Check that it holds a star behind the vortex, "
                 "and that the system and sampling are right. If the star is faint, average frames with binning=."
             )
@@ -134,16 +140,18 @@ class Fit:
         if np.mean(rough.clipped > 0) > 0.5:
             self.doubts.append("The core is saturated in most frames. It was left out, so the errors are larger.")
 
-    def track(self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None) -> tuple[Estimates, np.ndarray, np.ndarray]:
+    def track(
+        self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None
+    ) -> tuple[Estimates, np.ndarray, np.ndarray]:
         """Fit some frames; also return their flags, and which have a position."""
-        found = self._tracker.measure(cube, frames, vortex)
+        found = self.tracker.measure(cube, frames, vortex)
         return found, *verdicts(self._view.model, found, self._typical)
 
     def _read(self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None) -> Readings:
         view, learned = self._view, self.learned
         found, flags, placed = self.track(cube, frames, vortex)
         flux = found.weights @ view.model.open_flux
-        leaked = self._tracker.leaked(found)
+        leaked = self.tracker.leaked(found)
         variance = np.maximum(found.variance, learned.star_variance * self._single)
         blank = np.where(placed, 1, np.nan)
         return Readings(

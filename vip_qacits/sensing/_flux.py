@@ -27,21 +27,30 @@ def _psf_frame_flux(psf: Cube, frame: int, system: VortexSystem, sampling: float
     far = image[(radius > 5 * sampling) & np.isfinite(image)]
     background = float(np.median(far)) if len(far) > 50 else 0.0
     core = (smooth - (smooth.flat[peak] + background) / 2).clip(0) * (radius < 1.5 * sampling)
-    if not core.any() or smooth.flat[peak] - background < 5 * (np.median(abs(far - background)) if len(far) > 50 else 0):
+    if not core.any() or smooth.flat[peak] - background < 5 * (
+        np.median(abs(far - background)) if len(far) > 50 else 0
+    ):
         return np.nan
     centre = np.array([np.average(x, weights=core), np.average(y, weights=core)])
     room = min((centre + 0.5).min(), (image.shape[::-1] - centre - 0.5).min()) / sampling
     if room < 1:
         return np.nan
     seen = Zones(boundary=0.5, radius=min(zones.radius, room), shape=zones.shape)
-    quadrants, reader = Quadrants(seen, sampling, image.shape), reader_for(system, image.shape, seen.radius, sampling, None)
+    quadrants, reader = (
+        Quadrants(seen, sampling, image.shape),
+        reader_for(system, image.shape, seen.radius, sampling, None),
+    )
     sums, holed, clipped = quadrants.mended_sums(reader, psf, np.array([frame]), centre[None])
     if holed[0, 0] or clipped[0]:
         return np.nan
     # The star's own wings are not background, so a level that small is left alone.
     sky = background * zone_weights(seen, sampling, (0, 0))[0, 2].sum()
     flux = sums[0, 0, 2] - (sky if abs(sky) > 0.03 * sums[0, 0, 2] else 0)
-    return flux if seen.radius == zones.radius else flux * open_flux(system, sampling, zones) / open_flux(system, sampling, seen)
+    return (
+        flux
+        if seen.radius == zones.radius
+        else flux * open_flux(system, sampling, zones) / open_flux(system, sampling, seen)
+    )
 
 
 def open_flux(system: VortexSystem, sampling: float, zones: Zones) -> float:
@@ -62,7 +71,9 @@ def star_flux(
     (frames, *others), shape = open_channels(psf, "PSF")
     if others:
         raise ValueError(f"The PSF has shape {shape}; give one image or a cube of them.")
-    fluxes = np.array([_psf_frame_flux(frames, i, system, sampling, zones) for i in spread(len(frames), _MOST_PSF_FRAMES)])
+    fluxes = np.array(
+        [_psf_frame_flux(frames, i, system, sampling, zones) for i in spread(len(frames), _MOST_PSF_FRAMES)]
+    )
     if not (fluxes > 0).any():
         raise ValueError(
             "No usable star was found in the PSF: it is empty, saturated, or within 1 lambda/D of an edge. Give an "

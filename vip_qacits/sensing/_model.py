@@ -29,20 +29,18 @@ ANCHOR_STEP = 0.4  # lambda/D
 REACH = 0.3  # from an anchor, on each axis
 MAX_TILT = 2.9
 _ORDER = 5
-POWERS = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)])
+_I, _J = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)]).T
+_X_POWERS, _Y_POWERS, _FACTORS = np.array([_I, _I - 1, _I]), np.array([_J, _J, _J - 1]), np.array([_I**0, _I, _J])
 Anchor = tuple[int, int]
 FLUX_WINDOW = 3.0  # half-width, in lambda/D, of the square in which fluxes are reported
 
 
 def monomials(offsets: np.ndarray) -> np.ndarray:
     """Return [n, 3, term]: the polynomial's terms at each (x, y) offset, and their two derivatives."""
-    ladder = np.ones((2, _ORDER + 1, len(offsets)))
-    for power in range(1, _ORDER + 1):
-        ladder[:, power] = ladder[:, power - 1] * offsets.T
-    i, j = POWERS.T
-    x, y = ladder[0, i], ladder[1, j]
-    terms = [x * y, i[:, None] * ladder[0, i - 1] * y, j[:, None] * x * ladder[1, j - 1]]
-    return np.ascontiguousarray(np.transpose(terms, (2, 0, 1)))
+    ladder = np.ones((len(offsets), 2, _ORDER + 1))
+    ladder[:, :, 1:] = offsets[:, :, None]
+    ladder = ladder.cumprod(axis=2)
+    return ladder[:, 0].take(_X_POWERS, axis=1) * ladder[:, 1].take(_Y_POWERS, axis=1) * _FACTORS
 
 
 def square_grid(axis: np.ndarray) -> np.ndarray:
@@ -50,7 +48,7 @@ def square_grid(axis: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
 
 
-def polynomial(offsets: np.ndarray, values: np.ndarray, terms: int = len(POWERS)) -> np.ndarray:
+def polynomial(offsets: np.ndarray, values: np.ndarray, terms: int = len(_I)) -> np.ndarray:
     """Return the coefficients [term, ...] that fit `values` [offset, ...]."""
     return np.tensordot(np.linalg.pinv(monomials(offsets)[:, 0, :terms]), values, 1)
 

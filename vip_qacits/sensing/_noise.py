@@ -29,7 +29,9 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 class Noise:
     """The shapes of error for an image `level` [point], of which only the `known` points are used."""
 
-    def __init__(self, model: Model, speckles: Speckles, white: np.ndarray, level: np.ndarray, known: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, speckles: Speckles, white: np.ndarray, level: np.ndarray, known: np.ndarray
+    ) -> None:
         level = level.clip(0) / level.max() + 1e-3
         near = np.exp(-((model.xy[:, None] - model.xy) ** 2).sum(axis=2) / (2 * model.response.step**2))
         root = np.outer(level, level) ** 0.5
@@ -57,7 +59,12 @@ class Noise:
         return amounts[:BANDS] / self._sizes[:BANDS]
 
     def learn(
-        self, amounts: np.ndarray, residuals: np.ndarray, design: np.ndarray, steps: int, extra: np.ndarray | float = 0.0
+        self,
+        amounts: np.ndarray,
+        residuals: np.ndarray,
+        design: np.ndarray,
+        steps: int,
+        extra: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         """Improve `amounts` from `residuals` [sample, point], which also hold noise of the covariance `extra`.
 
@@ -71,7 +78,9 @@ class Noise:
             precision -= weighted.T @ np.linalg.solve(gram + np.diag(1e-10 * gram.diagonal() + 1e-30), weighted)
             pulls = residuals @ precision
             # The degrees of freedom that each shape is expected to take, and those that it does take.
-            expected, seen = (self._shapes @ np.c_[precision.ravel(), (pulls.T @ pulls).ravel()]).T.clip(1e-30) * amounts
+            expected, seen = (self._shapes @ np.c_[precision.ravel(), (pulls.T @ pulls).ravel()]).T.clip(
+                1e-30
+            ) * amounts
             expected *= len(residuals)
             level = seen[:BANDS] @ amounts[:BANDS] / expected[:BANDS].sum()
             tied = (seen * amounts + _BAND_PRIOR * level) / (expected + _BAND_PRIOR)

@@ -35,16 +35,22 @@ class Review:
         self._estimator, ideal = estimator, estimator.ideal
         self._tilt = estimator.tilt(sums)
         radius = np.hypot(*self._tilt.T)
-        self._excess = max(float(np.median(leak[:, WHOLE] - np.interp(radius, estimator.tilts, estimator.leaks[:, WHOLE]))), 0)
+        self._excess = max(
+            float(np.median(leak[:, WHOLE] - np.interp(radius, estimator.tilts, estimator.leaks[:, WHOLE]))), 0
+        )
         # Jitter of sigma per axis leaks as a tilt of sqrt(2) sigma does, and adds 4 beta sigma^2 to each gamma.
-        self._jitter = float(np.sqrt(max(floor - estimator.leaks[0, INNER], 0) / estimator.inner_growth(np.array(0.2)) * 0.02))
+        self._jitter = float(
+            np.sqrt(max(floor - estimator.leaks[0, INNER], 0) / estimator.inner_growth(np.array(0.2)) * 0.02)
+        )
         known = estimator.given.jitter if estimator.given else 0.0
         betas = np.array([getattr(ideal, f"beta_{ZONES[zone]}") for zone in estimator.used])
         change = 4 * betas * max(self._jitter**2 - known**2, 0)
         cubic = estimator.method == "cubic"
         reference = betas * max(float(np.median(radius)), 0.05) ** 2 if cubic else estimator.slopes
         self._slope_error = float(abs(np.mean(change / reference)))
-        slopes = [getattr(estimator.given, name, None) or getattr(ideal, name) for name in ("gamma_inner", "gamma_outer")]
+        slopes = [
+            getattr(estimator.given, name, None) or getattr(ideal, name) for name in ("gamma_inner", "gamma_outer")
+        ]
         self._zones = None if cubic or not all(slopes) else sums[:, [INNER, OUTER], :2] / np.c_[slopes] / estimator.flux
 
     def doubts(self, both_zones: bool) -> list[str]:

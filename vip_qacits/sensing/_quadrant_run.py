@@ -90,10 +90,14 @@ def measure_quadrants(
         misfit=np.full(count, np.nan),
     )
     findings = {"zones": vars(estimator.zones), "slopes": estimator.slopes.tolist()}
-    return Measurement(readings, common * estimator.sampling, findings, [wrong_scale] if wrong_scale else review.doubts(both_zones))
+    return Measurement(
+        readings, common * estimator.sampling, findings, [wrong_scale] if wrong_scale else review.doubts(both_zones)
+    )
 
 
 def _holds_light(estimator: Estimator, sums: np.ndarray) -> bool:
     """Say whether the zones hold more than noise. Behind a clear pupil, a centred star leaves nothing to see."""
     totals = sums[:, estimator.used[-1], 2]
-    return estimator.method == "cubic" or bool(np.percentile(totals, 80) > 3 * np.median(abs(sums[:, estimator.used[-1], :2])) / 2)
+    return estimator.method == "cubic" or bool(
+        np.percentile(totals, 80) > 3 * np.median(abs(sums[:, estimator.used[-1], :2])) / 2
+    )

@@ -50,13 +50,17 @@ class Quadrants:
         """Return [frame, zone, (x, y, total)]: the differences between halves, and the total flux."""
         if not (centres == centres[0]).all():
             indices = np.arange(len(cube))[frames].tolist()
-            return np.concatenate([self.sums(cube, slice(i, i + 1), centre[None]) for i, centre in zip(indices, centres)])
+            return np.concatenate(
+                [self.sums(cube, slice(i, i + 1), centre[None]) for i, centre in zip(indices, centres)]
+            )
         weights, window = self.weights(centres[0], cube.dtype)
         pixels = cube.read(frames, *window)
         with np.errstate(invalid="ignore", over="ignore"):
             return (pixels.reshape(len(pixels), -1) @ weights).reshape(-1, 3, 3).astype(float)
 
-    def mended_sums(self, reader: Reader, cube: Cube, frames: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, ...]:
+    def mended_sums(
+        self, reader: Reader, cube: Cube, frames: np.ndarray, centres: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         """Return the sums with NaN and hot pixels mended; which zones have holes left; and which frames are clipped."""
         windows, sums, holed = reader.read(cube, frames, centres), [], []
         for index, centre in enumerate(centres):
@@ -96,7 +100,9 @@ def zone_sums(
     windows = reader.read(cube, sample, vortex[sample])
     sums, suspects = np.empty((count, 3, 3)), np.arange(count)
     if count > _ALWAYS_MENDED and np.mean(windows.mended + windows.clipped > 0) < 0.5:
-        sums = np.concatenate(map_chunks(lambda part: quadrants.sums(cube, part, vortex[part]), count, size, nproc, title))
+        sums = np.concatenate(
+            map_chunks(lambda part: quadrants.sums(cube, part, vortex[part]), count, size, nproc, title)
+        )
         usual = np.nan_to_num(sums[spread(count, 256)])
         ordinary = abs(sums - np.median(usual, axis=0)) <= 5 * robust_spread(usual) + 1e-4 * abs(usual).max()
         suspects = np.flatnonzero(~ordinary.all(axis=(1, 2)))

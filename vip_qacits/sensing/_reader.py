@@ -47,9 +47,13 @@ class Reader:
         self._saturation = saturation
         self._in_band = min(1.0, 2 * band * _BAND_MARGIN + 4 / min(self.shape)) ** 2
 
+    def corners(self, centres: np.ndarray) -> np.ndarray:
+        """Return the (x, y) of the first pixel of the window about each centre, which stays within the frame."""
+        return np.clip(np.round(centres).astype(int) - np.array(self.shape[::-1]) // 2, 0, self._room)
+
     def read(self, cube: Cube, frames: np.ndarray, centres: np.ndarray) -> Windows:
         """Return the windows of some frames about their `centres`."""
-        corner = np.clip(np.round(centres).astype(int) - np.array(self.shape[::-1]) // 2, 0, self._room)
+        corner = self.corners(centres)
         raw = cube.windows(frames, corner, self.shape)
         count = len(raw)
         low, high = raw.min(axis=(1, 2)), raw.max(axis=(1, 2))

@@ -78,9 +78,7 @@ class _Dictionary:
 _dictionary = lru_cache(maxsize=4)(_Dictionary)
 
 
-def match(
-    view: View, windows: Windows, centres: np.ndarray, moving: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def match(view: View, windows: Windows, centres: np.ndarray, moving: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the best vortex near `centres` (or at them), with the tilt and the template that match."""
     dictionary, count = _dictionary(view.model), len(centres)
     axis, moves, indices = dictionary.candidates[moving]

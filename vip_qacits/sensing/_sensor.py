@@ -1,5 +1,7 @@
 """`TiltSensor`: one frame in, one tilt out, for a control loop."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +12,15 @@ from vip_qacits._warnings import warn
 from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, open_channels, plain
 from vip_qacits.optics._registry import SystemLike, get_system
+from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._estimate import check_method, inside_frame
 from vip_qacits.sensing._estimators import Estimator, zones_in_use
-from vip_qacits.sensing._fit import Fit, view_of
+from vip_qacits.sensing._fit import Fit, NoStarError, view_of
 from vip_qacits.sensing._flux import star_flux
-from vip_qacits.sensing._quadrants import Quadrants, reader_for
-from vip_qacits.sensing._rough import rough_fit
-from vip_qacits.sensing._verdicts import Typical, verdicts
+from vip_qacits.sensing._quadrants import Quadrants, zone_sums
+from vip_qacits.sensing._verdicts import OFF_MASK
 from vip_qacits.sensing._zones import INNER, Zones
-
-_FIRST = np.zeros(1, int)
 
 
 class Reading(NamedTuple):
@@ -41,7 +41,7 @@ class Reading(NamedTuple):
 class TiltSensor:
     """An estimator that is prepared once, and then called with each new frame.
 
-    The first call, and any with another frame size, takes longer. Hot pixels are mended by ``fit`` but, for speed,
+    Without a `reference`, the first call takes longer. Hot pixels are mended by ``fit`` but, for speed,
     not by the quadrant methods.
 
     Parameters
@@ -56,7 +56,8 @@ class TiltSensor:
         As for `estimate_centering`.
     reference : array-like, optional
         Earlier frames. The quadrant methods take them as centred, and subtract their asymmetry. ``fit`` learns the
-        static speckles and the noise from them, whatever their tilts, and is then several times more accurate.
+        static speckles and the noise from them, whatever their tilts; without them, it learns what it can from
+        the first frame that shows a star.
     """
 
     def __init__(
@@ -74,43 +75,27 @@ class TiltSensor:
         reference: Any = None,
     ) -> None:
         check_method(method, zones=zones, calibration=calibration)
-        self._system = optics = get_system(system)
-        self._sampling, self._vortex = optics._sampling(sampling), pair(vortex_xy, "vortex_xy", "pix")[None]
+        optics = get_system(system)
+        scale, vortex = optics._sampling(sampling), pair(vortex_xy, "vortex_xy", "pix")
         zones = zones_in_use(optics, zones, calibration)
-        self._flux = star_flux(psf, flux, exposure_ratio, optics, self._sampling, zones)
-        self._estimator = None if method == "fit" else Estimator(optics, method, self._sampling, zones, calibration, self._flux)
-        self._shape: tuple[int, ...] = ()
-        self._fit: Fit | None = None
-        self._offset, self._floor = np.zeros((3, 3)), self._estimator.leaks[0, INNER] if self._estimator else 0.0
-        self._fixed = False
+        total = star_flux(psf, flux, exposure_ratio, optics, scale, zones)
+        self._prepare: Callable[[Cube, bool], Callable[[Any], Reading]]
+        if method == "fit":
+            self._prepare = lambda cube, _: _Fitted(optics, scale, total, vortex, cube)
+        else:
+            self._prepare = partial(_Summed, Estimator(optics, method, scale, zones, calibration, total), vortex)
+        self._vortex, self._shape = vortex, (0, 0)
+        self._measure: Callable[[Any], Reading] | None = None
         if reference is not None:
-            self._learn(reference)
+            self._start(reference, True)
 
-    def _prepare(self, frame: Any) -> Cube:
-        (cube, *others), shape = open_channels(frame, "frame")
-        if others or (self._fixed and shape[-2:] != self._shape):
-            raise ValueError(f"The frame has shape {shape}; it must be [y, x], and as large as the reference frames.")
-        inside_frame(self._vortex, shape)
-        if self._estimator is None:
-            self._view = view_of(self._system, shape, self._sampling, None, False)
-        else:
-            zones = self._estimator.zones
-            self._quadrants = Quadrants(zones, self._sampling, shape)
-            self._weights, self._window = self._quadrants.weights(self._vortex[0], float)
-            self._reader = reader_for(self._system, shape, zones.radius, self._sampling, None)
-        self._shape = shape[-2:]
-        return cube
-
-    def _learn(self, reference: Any) -> None:
-        cube = self._prepare(reference)
-        centres, self._fixed = np.repeat(self._vortex, len(cube), axis=0), True
-        if self._estimator is None:
-            self._fit = Fit(self._view, cube, centres, self._flux)
-            for doubt in self._fit.doubts:
-                warn(doubt)
-        else:
-            sums = self._quadrants.mended_sums(self._reader, cube, np.arange(len(cube)), centres)[0].mean(axis=0)
-            self._offset[:, :2], self._floor = sums[:, :2], max(sums[INNER, 2] / self._estimator.flux, self._floor)
+    def _start(self, frames: Any, is_reference: bool) -> Callable[[Any], Reading]:
+        (cube, *others), shape = open_channels(frames, "reference" if is_reference else "frame")
+        if others or not (is_reference or len(shape) == 2):
+            raise ValueError(f"The frames have shape {shape}; a sensor takes one [y, x] at a time, of one channel.")
+        inside_frame(self._vortex[None], shape)
+        self._measure, self._shape = self._prepare(cube, is_reference), cube.shape[1:]
+        return self._measure
 
     def __call__(self, frame: Any) -> Reading:
         """Measure one frame.
@@ -118,39 +103,65 @@ class TiltSensor:
         Parameters
         ----------
         frame : array, shape (y, x)
-            For the quadrant methods, with its background subtracted.
+            Always of one size. For the quadrant methods, with its background subtracted.
 
         Returns
         -------
         Reading
         """
-        if np.shape(frame) != self._shape or not self._shape:
-            if np.ndim(frame) != 2:
-                raise ValueError(f"The frame has shape {np.shape(frame)}; give one [y, x], or use estimate_centering.")
-            self._prepare(frame)
-        if not hasattr(frame, "dtype"):
-            frame = np.asarray(frame)
-        return self._fitted(Cube(frame[None])) if self._estimator is None else self._summed(frame, self._estimator)
+        frame = frame if hasattr(frame, "dtype") else np.asarray(frame)
+        try:
+            measure = self._measure or self._start(frame, False)
+        except NoStarError:
+            return Reading(np.full(2, np.nan), Flag.NO_STAR)
+        if frame.shape != self._shape:
+            raise ValueError(
+                f"The frame has shape {frame.shape}, but this sensor is for {self._shape}. Make a new one."
+            )
+        return measure(frame)
 
-    def _summed(self, frame: Any, estimator: Estimator) -> Reading:
-        pixels = plain(frame[self._window]).ravel()
+
+class _Summed:
+    """A quadrant estimator on frames like those of `cube`."""
+
+    def __init__(self, estimator: Estimator, vortex: np.ndarray, cube: Cube, is_reference: bool) -> None:
+        self._estimator, self._vortex = estimator, vortex[None]
+        self._geometry = estimator.system, estimator.zones, estimator.sampling
+        self._weights, self._window = Quadrants(estimator.zones, estimator.sampling, cube.shape).weights(vortex, float)
+        self._offset, self._floor = np.zeros((3, 3)), estimator.leaks[0, INNER]
+        if is_reference:
+            sums = zone_sums(*self._geometry, cube, np.tile(vortex, (len(cube), 1)))[0].mean(axis=0)
+            self._offset[:, :2], self._floor = sums[:, :2], max(sums[INNER, 2] / estimator.flux, self._floor)
+
+    def __call__(self, frame: Any) -> Reading:
+        estimator, pixels = self._estimator, plain(frame[self._window]).ravel()
         if np.isfinite(pixels).all():
             sums = (pixels @ self._weights).reshape(1, 3, 3)
         else:
-            sums, holed, _ = self._quadrants.mended_sums(self._reader, Cube(frame[None]), _FIRST, self._vortex)
+            sums, holed, _ = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)
             if holed[0, estimator.used].any():
                 return Reading(np.full(2, np.nan), Flag.BAD_PIXELS)
         tilt = estimator.tilt(sums - self._offset)
         flags = Flag(int(estimator.flags(tilt, sums[:, :, 2] / estimator.flux, self._floor)[0]))
-        return Reading(tilt[0] * np.nan if flags & Flag.NO_STAR else tilt[0], flags)
+        return Reading(tilt[0] * np.nan if flags is Flag.NO_STAR else tilt[0], flags)
 
-    def _fitted(self, cube: Cube) -> Reading:
-        if self._fit is not None:
-            found, flags, placed = self._fit.track(cube, _FIRST, self._vortex)
-            tilt = found.tilt[0] * self._fit.learned.zoom
-        else:
-            found = rough_fit(self._view, self._view.reader.read(cube, _FIRST, self._vortex), self._vortex, False)
-            found.misfit[:], found.lost[:] = 0, found.lost * (found.lost > 0.5)  # there is no usual frame to go by
-            flags, placed = verdicts(self._view.model, found, Typical(self._flux or 0.0))
-            tilt = found.tilt[0]
-        return Reading(tilt if placed[0] else np.full(2, np.nan), Flag(int(flags[0])))
+
+class _Fitted:
+    """The fit, learned from `cube`. A frame that is not as usual takes the full, slower path."""
+
+    def __init__(
+        self, system: VortexSystem, sampling: float, flux: float | None, vortex: np.ndarray, cube: Cube
+    ) -> None:
+        view, self._vortex = view_of(system, cube.shape, sampling, None, False), vortex[None]
+        self._fit = Fit(view, cube, np.tile(vortex, (len(cube), 1)), flux)
+        self._disc = view.fixed_disc(vortex, self._fit.learned.zoom)
+        for doubt in self._fit.doubts:
+            warn(doubt)
+
+    def __call__(self, frame: Any) -> Reading:
+        data, zoom = self._disc(frame), self._fit.learned.zoom
+        tilt = self._fit.tracker.quick(data) if np.isfinite(data).all() else None
+        if tilt is not None and np.hypot(*tilt) < OFF_MASK:
+            return Reading(tilt * zoom, Flag(0))
+        found, flags, placed = self._fit.track(Cube(frame[None]), np.zeros(1, int), self._vortex)
+        return Reading(found.tilt[0] * (zoom if placed[0] else np.nan), Flag(int(flags[0])))

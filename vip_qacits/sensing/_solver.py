@@ -7,6 +7,7 @@ The shift enters linearly; the caller takes it up exactly, by sampling the frame
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,15 @@ class Problem:
     positive: int = 0
     bounds: tuple[Any, Any] = (-MAX_TILT, MAX_TILT)
 
-    @property
+    @cached_property
     def priors(self) -> np.ndarray:
         """The prior precision of the weights, the tilt and the shift."""
         return np.r_[self.precision, [FREE**-2] * 2, [self.wander**-2] * 2 if self.wander else []]
+
+    @cached_property
+    def star(self) -> np.ndarray:
+        """[parameter, axis]: picks the star's position, tilt plus shift, out of the parameters."""
+        return np.r_[np.zeros((len(self.mean), 2)), np.tile(np.eye(2), (1 + (self.wander > 0), 1))]
 
 
 @dataclass
@@ -59,11 +65,11 @@ class Solution:
 
 
 def _by_anchor(tilt: np.ndarray) -> Iterator[tuple[Anchor, np.ndarray | slice]]:
-    anchors = np.round(tilt / ANCHOR_STEP).astype(int)
-    codes = anchors @ [1, 1000]
-    if (codes == codes[0]).all():
+    anchors = np.rint(tilt / ANCHOR_STEP).astype(int)
+    if len(anchors) == 1 or (anchors == anchors[0]).all():
         yield tuple(anchors[0].tolist()), slice(None)
         return
+    codes = anchors @ [1, 1000]
     for code in np.unique(codes):
         members = np.flatnonzero(codes == code)
         yield tuple(anchors[members[0]].tolist()), members
@@ -122,8 +128,6 @@ def solve(
     frames, count = weights.shape
     priors, moving = problem.priors, problem.wander > 0
     result = Solution(weights.copy(), tilt.copy(), np.zeros((frames, 2)), *np.empty((2, frames)), 0 * tilt)
-    # Extra right-hand sides pick the star's position, tilt plus shift, out of the inverse of the normal matrix.
-    star = np.r_[np.zeros((count, 2)), np.tile(np.eye(2), (1 + moving, 1))]
     active, previous, longest = np.arange(frames), np.zeros((frames, 2)), np.full(frames, _LONGEST_STEP)
     for _ in range(_MOST_STEPS):
         now = result.weights[active]
@@ -134,11 +138,12 @@ def solve(
             residual *= point_weights[active]
         gradient = (design @ residual[:, :, None])[:, :, 0]
         normal = design @ design.swapaxes(1, 2)
-        strain = np.c_[now - problem.mean, result.tilt[active], displacement[active, : 2 * moving]]
-        sides = np.concatenate([(gradient - priors * strain)[:, :, None], np.tile(star, (len(active), 1, 1))], axis=2)
+        strain = np.concatenate([now - problem.mean, result.tilt[active], displacement[active, : 2 * moving]], axis=1)
+        sides = np.empty((*strain.shape, 3))  # two more right-hand sides give the star's variance
+        sides[:, :, 0], sides[:, :, 1:] = gradient - priors * strain, problem.star
         answers = _bounded(normal + np.diag(priors), sides, now[:, : problem.positive])
         step = answers[:, :, 0]
-        result.variance[active] = (answers[:, :, 1:] * star).sum(axis=1)
+        result.variance[active] = (answers[:, :, 1:] * problem.star).sum(axis=1)
 
         move = step[:, count : count + 2]
         length = np.hypot(*move.T)

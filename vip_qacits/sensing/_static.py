@@ -67,7 +67,9 @@ class Static:
         """Return the mean frame's static residual [1, point], and the rows that could explain part of it."""
         mean = self._frames.averaged(np.full((1, len(self._frames.core)), 1 / len(self._frames.core)))
         residual = mean.residual + mean.terms @ self._pattern.coefficients
-        return residual - mean.terms[:, :3] @ self._speckles.curvature, np.r_[self._design(mean)[0], mean.design[0, TILT]]
+        return residual - mean.terms[:, :3] @ self._speckles.curvature, np.r_[
+            self._design(mean)[0], mean.design[0, TILT]
+        ]
 
     def solve(
         self,

@@ -5,17 +5,19 @@ If that fails too, it starts again from a rough fit, which recognises a star off
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from vip_qacits.frames._cube import Cube
 from vip_qacits.sensing._learning import Learned
-from vip_qacits.sensing._model import CORE, TEMPLATES, Anchor
+from vip_qacits.sensing._model import CORE, GAUSSIANS, TEMPLATES, Anchor
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
 from vip_qacits.sensing._search import match
 from vip_qacits.sensing._solver import FREE, Problem, linearise, solve
+from vip_qacits.sensing._variation import FLUX_NOISE
 from vip_qacits.sensing._view import View
 
 REACH = 0.75  # lambda/D from the mean tilt, within which what was learned holds
@@ -35,8 +37,11 @@ class Tracker:
         self._pixels = view.sampling * learned.zoom
         self._basis = np.r_[learned.weights[None], learned.modes[1:]]
         self._spread = weight_spread() * (learned.weights @ CORE)
-        self._usual = self._tables(self._basis, learned.whiten)
-        self._free = self._tables(np.diag(self._spread), learned.whiten)
+        mean, bounds = np.eye(len(self._basis))[0], (learned.tilt - REACH, learned.tilt + REACH)
+        usual, free = (self._tables(basis, learned.whiten) for basis in (self._basis, np.diag(self._spread)))
+        self._usual = Problem(usual, mean, np.where(mean, FLUX_NOISE**-2, 1), learned.wander, bounds=bounds)
+        self._free = Problem(free, learned.weights / self._spread, np.ones(TEMPLATES), 0, GAUSSIANS.stop, bounds)
+        self._freedom, self._flux_ratios = learned.known.sum() - 7, self._basis @ CORE / (learned.weights @ CORE)
         self._enclosed = self._tables(np.eye(TEMPLATES), view.model.window[:, None])
 
     def _tables(self, basis: np.ndarray, points: np.ndarray) -> Callable[[Anchor], np.ndarray]:
@@ -52,15 +57,11 @@ class Tracker:
     ) -> tuple[Estimates, np.ndarray]:
         """Fit the learned modes or, starting from `weights`, all of them. Also say which frames are as usual."""
         learned, count = self.learned, len(vortex)
-        bounds = (learned.tilt - REACH, learned.tilt + REACH)
         if weights is None:
-            basis, mean = self._basis, np.eye(len(self._basis))[0]
-            problem = Problem(self._usual, mean, np.where(mean, 0.01**-2, 1), wander, bounds=bounds)
-            amounts = np.tile(mean, (count, 1))
+            problem, basis, amounts = self._usual, self._basis, np.tile(self._usual.mean, (count, 1))
         else:
-            basis, amounts = np.diag(self._spread), weights / self._spread
-            problem = Problem(self._free, learned.weights / self._spread, np.ones(TEMPLATES), wander, bounds=bounds)
-        vortex, tilt, active = vortex.copy(), tilt.clip(*bounds), np.arange(count)
+            problem, basis, amounts = replace(self._free, wander=wander), np.diag(self._spread), weights / self._spread
+        vortex, tilt, active = vortex.copy(), tilt.clip(*problem.bounds), np.arange(count)
         variance, (chi2, excess, lost) = np.empty((count, 2)), np.empty((3, count))
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom)
@@ -76,13 +77,20 @@ class Tracker:
             if not len(active):
                 break
         chi2 += ((amounts - problem.mean) ** 2 * problem.precision).sum(axis=1) if weights is None else 0
-        misfit = chi2 / (learned.known.sum() - 7)
+        misfit = chi2 / self._freedom
         variance = variance * np.maximum(misfit, 0.7)[:, None] + learned.gain_variance * (tilt - learned.tilt) ** 2
         misfit[(abs(tilt - learned.tilt) > 0.999 * REACH).any(axis=1) | (lost > MOST_LOST)] = np.inf
         misfit[active] = np.maximum(misfit[active], _USUAL_MISFIT)
         counts = windows.clipped.copy(), windows.mended.copy()
         estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
         return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS)
+
+    def quick(self, data: np.ndarray) -> np.ndarray | None:
+        """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
+        learned, start = self.learned, self._usual.mean[None]
+        found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
+        usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
+        return found.tilt[0] if usual and abs(found.weights[0] @ self._flux_ratios - 1) < _USUAL_EXCESS else None
 
     def measure(self, cube: Cube, frames: np.ndarray, given: np.ndarray | None) -> Estimates:
         """Measure some frames, with the vortex at `given` [frame, 2] or else wherever it is."""

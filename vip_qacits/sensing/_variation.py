@@ -10,8 +10,10 @@ from vip_qacits.sensing._rough import weight_spread
 from vip_qacits.sensing._solver import FREE, linearise
 
 WEIGHTS, TILT, SHIFT = slice(0, TEMPLATES), slice(TEMPLATES, TEMPLATES + 2), slice(TEMPLATES + 2, TEMPLATES + 4)
+FLUX_NOISE = 0.01  # the first mode: every frame's flux may differ by this fraction
 _WANDERING = 4.0  # the vortex moves if its positions have this many times the variance that errors explain
 _REAL_MODE = 1.2  # and the same for a combination of weights
+_FEW_FRAMES = 8  # too few to show all the ways in which the weights change
 
 
 @dataclass(frozen=True)
@@ -120,4 +122,7 @@ def variation(frames: Linearised, design: np.ndarray, scatter: np.ndarray, blind
     modes = (error @ axes[:, real] * np.sqrt(power[real] - _REAL_MODE)).T
     relative = modes / _plausible_changes(mean)
     power, axes = np.linalg.eigh(relative @ relative.T)
-    return Variation(np.r_[0.01 * mean[None], (axes / np.sqrt(1 + power.clip(0))).T @ modes], wander, chi2)
+    modes = (axes / np.sqrt(1 + power.clip(0))).T @ modes
+    if count < _FEW_FRAMES:
+        modes = np.r_[modes, np.diag(_plausible_changes(mean)) * 0.3]
+    return Variation(np.r_[FLUX_NOISE * mean[None], modes], wander, chi2)

@@ -9,7 +9,7 @@ from vip_qacits.sensing._model import CORE, GAUSSIANS, LEAK, WIDTHS, Model
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates
 from vip_qacits.sensing._tracker import MOST_LOST
 
-_OFF_MASK = 0.55  # lambda/D
+OFF_MASK = 0.55  # lambda/D
 _LEAST_FLUX = 0.5  # of the typical frame's
 _LEAST_CONCENTRATION = 0.55  # the share of the flux that is in the core, over the typical frame's
 _NO_CORE = 0.15  # the same, whatever the other frames have
@@ -21,8 +21,8 @@ class Typical:
     """The flux of a sequence's usual frame, the share of it in the core, and the flux of its wide halo."""
 
     flux: float
-    concentration: float = 0.0
-    halo: float = 0.0
+    concentration: float
+    halo: float
 
     @classmethod
     def of(cls, model: Model, weights: np.ndarray) -> "Typical":
@@ -44,7 +44,7 @@ def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarr
     # A cloud dims the halo with the core; an open loop does not.
     open_loop = faint & (halo > max(0.7 * typical.halo, 0.1 * typical.flux))
     open_loop |= seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
-    off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > _OFF_MASK)
+    off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > OFF_MASK)
     no_star = ~open_loop & np.where(seen, faint, ~holed)
     reasons = {
         Flag.OFF_MASK: off_mask,

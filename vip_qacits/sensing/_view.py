@@ -1,7 +1,11 @@
 """A camera's frames as the model sees them: on the response's disc of points about a vortex position."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from vip_qacits.frames._cube import plain
 from vip_qacits.sensing._model import Model
 from vip_qacits.sensing._reader import Reader, Windows
 
@@ -25,6 +29,19 @@ class View:
         values, known = self.reader.sample(windows, centres, self.offsets * zoom)
         values, known = (array.reshape(len(array), -1).take(self._disc, axis=1) for array in (values, known))
         return values * (windows.unit * (self.sampling * zoom) ** 2)[:, None], known
+
+    def fixed_disc(self, centre: np.ndarray, zoom: float) -> Callable[[Any], np.ndarray]:
+        """Return a fast function from a frame to its disc about one centre, which mends nothing."""
+        (left, top), (height, width) = self.reader.corners(centre[None])[0], self.reader.shape
+        rows, columns = self.reader.sampler.matrices(centre[None] - (left, top), self.offsets * zoom)
+        rows, columns = rows[0].astype(float) * (self.sampling * zoom) ** 2, columns[0].T.astype(float)
+
+        def disc(frame: Any) -> np.ndarray:
+            window = plain(frame[top : top + height, left : left + width])
+            with np.errstate(invalid="ignore"):
+                return (rows @ (window - window[0, 0]) @ columns).take(self._disc)
+
+        return disc
 
     def white_noise(self, windows: Windows, centre: np.ndarray, zoom: float) -> np.ndarray:
         """Return the covariance on the disc of independent noise in the pixels of the first window."""

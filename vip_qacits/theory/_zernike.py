@@ -90,5 +90,7 @@ def conversion_table(charge: int = 2, modes: int = 8) -> np.ndarray:
     for row, (n, entering) in enumerate(basis[: len(table)]):
         for column in range(n * (n + 1) // 2, (n + 1) * (n + 2) // 2):
             leaving = basis[column][1]
-            table[row, column] = sum(size * np.conj(leaving.get(k + shift, 0)) for k, size in entering.items()) / (n + 1)
+            table[row, column] = sum(size * np.conj(leaving.get(k + shift, 0)) for k, size in entering.items()) / (
+                n + 1
+            )
     return table

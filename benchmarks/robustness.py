@@ -1,0 +1,73 @@
+"""What real nights do to the blind fit: python benchmarks/robustness.py [SEEDS]."""
+
+import sys
+import warnings
+
+import numpy as np
+from common import NIGHTS, night, rms, table
+
+import vip_qacits as vq
+
+SEEDS = range(int(sys.argv[1]) if len(sys.argv) > 1 else 3)
+COMPANION = {"companions": [(2, 40, 0.01)]}
+
+
+def cases(name):
+    """Yield (description, what to simulate, what to do to the cube, what to tell the estimator)."""
+    preset = vq.get_system(NIGHTS[name][0])
+    yield "as simulated", {}, None, {}
+    yield "core saturated at half its peak", {}, lambda cube: cube.clip(max=np.median(cube.max(axis=(1, 2))) / 2), {}
+    yield "1% companion at 2 λ/D, still", {"options": COMPANION}, None, {}
+    yield "the same, turning by 60°", {"options": COMPANION | {"field_rotation": 60}}, None, {}
+    yield "jitter 0.2 by 0.05 λ/D", {"jitter": (0.2, 0.05)}, None, {}
+    yield "wind-driven halo", {"wind": 0.5}, None, {}
+    yield "star 0.4 λ/D across", {"star_diameter": 0.4}, None, {}
+    for factor in (0.9, 1.1):
+        optics = vq.get_system(preset.name, lyot_outer=preset.lyot_outer * factor)
+        yield f"stop {factor - 1:+.0%} in diameter", {"optics": optics}, None, {}
+    yield "sampling 3% off", {}, None, {"sampling": preset.sampling * 1.03}
+    yield "pupil turned by 30°", {"optics": preset.replace(rotation=30)}, None, {}
+    optics = preset.replace(charge=4)
+    yield "charge 4", {"optics": optics}, None, {"system": optics}
+    optics = vq.VortexSystem.annular(0, 0, 0.8, leakage=0.002)
+    options = {"sampling": preset.sampling}
+    yield "clear pupil", {"optics": optics, "options": options}, None, {"system": optics} | options
+    yield "one frame", {"frames": 1}, None, {}
+    wrong = "naco_lp" if name.startswith("Keck") else "nirc2_lp"
+    yield f"taken for {wrong}", {}, None, {"system": wrong}
+    yield "the same, with the true sampling", {}, None, {"system": wrong} | options
+
+
+def trial(name, seed, simulated, damage, told):
+    """Return the error in lambda/D, the largest error over its bar, the share of good frames, and any complaint."""
+    truth = night(name, seed, **simulated)
+    try:
+        found = vq.estimate_centering(
+            damage(truth.cube) if damage else truth.cube, **{"system": NIGHTS[name][0]} | told
+        )
+    except ValueError:
+        return np.nan, np.nan, 0, True
+    if not found.good.any():
+        return np.nan, np.nan, 0, bool(found.warnings)
+    error = (found.star_xy - truth.star_xy)[found.good]
+    pull = rms(error / np.hypot(found.star_err[found.good], found.star_sys_err)) / np.sqrt(2)
+    return rms(error) / truth.sampling, pull, found.good.mean(), bool(found.warnings)
+
+
+def main():
+    warnings.simplefilter("ignore")
+    for name in sys.argv[2:] or ("Keck, calm", "NACO"):
+        row = table(name, "rms error, λ/D", "error / its bar", "frames good", "warned or refused")
+        for description, *case in cases(name):
+            error, pull, good, warned = np.transpose([trial(name, seed, *case) for seed in SEEDS])
+            cells = [f"{np.sqrt(np.nanmean(error**2)):.3f}", f"{np.sqrt(np.nanmean(pull**2)):.1f}"]
+            row(
+                description,
+                *(cell.replace("nan", "-") for cell in cells),
+                f"{good.mean():.0%}",
+                f"{warned.sum():.0f} of {len(SEEDS)}",
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,103 @@
+"""The recentred cube's FITS file: the input's header made true again, and frames written a few at a time."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from vip_qacits._work import chunks
+from vip_qacits.frames._cube import Cube
+from vip_qacits.frames._shift import shift_cube
+
+_STALE = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|[PG]COUNT|BSCALE|BZERO|BLANK|CHECKSUM|DATASUM|DATAM(IN|AX)|EXTNAME|EXTVER"
+)
+_BLOCK = 2880
+
+
+def ascii_text(text: str) -> str:
+    """Return text that a FITS card can hold."""
+    return re.sub(r"[^ -~]", "?", text.encode("ascii", "backslashreplace").decode())
+
+
+def _sound(card: fits.Card) -> fits.Card:
+    """Return a card mended if need be; one beyond mending becomes a comment, so that its text is kept."""
+    image = card._image or ""
+    try:
+        card.verify("silentfix")
+        if fits.Card.fromstring(card.image).value == card.value and card.image == ascii_text(card.image):
+            return card
+    except (fits.VerifyError, ValueError):
+        pass
+    return fits.Card("COMMENT", ascii_text(image.strip())[:72])
+
+
+def carried_header(source: fits.Header, shift: np.ndarray, frame_axis: int | None, history: list[str]) -> fits.Header:
+    """Return a header whose reference pixels have moved by `shift`; the WCS of `frame_axis`, if given, is dropped."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        header = fits.Header([_sound(card) for card in source.copy().cards if not _STALE.fullmatch(card.keyword)])
+    for key in set(header):
+        if (match := re.fullmatch(r"CRPIX([12])[A-Z]?", key)) and isinstance(header[key], int | float):
+            header[key] += float(shift[int(match[1]) - 1])
+        elif re.fullmatch(
+            rf"(C(RPIX|RVAL|DELT|TYPE|UNIT){frame_axis}|(CD|PC)({frame_axis}_\d|\d_{frame_axis}))[A-Z]?", key
+        ):
+            del header[key]
+    for line in history:
+        header.add_history(ascii_text(line))
+    return header
+
+
+class _Chosen:
+    """Some frames of a cube."""
+
+    def __init__(self, cube: Cube, frames: np.ndarray) -> None:
+        self._cube, self._frames = cube, frames
+        self.shape, self.dtype = (len(frames), *cube.shape[1:]), cube.dtype
+
+    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
+        return self._cube.read(self._frames[key[0]], *key[1:])
+
+
+class _Sink:
+    """Takes slices of frames and writes them in place. A mapped file would crash on a full disk, not raise."""
+
+    def __init__(self, file: Any, shape: tuple[int, int, int], dtype: np.dtype) -> None:
+        self._file, self._start, self._count, self._dtype = file, file.tell(), shape[0], dtype
+        self._frame_bytes = shape[1] * shape[2] * dtype.itemsize
+
+    def __setitem__(self, key: tuple[int, slice], frames: np.ndarray) -> None:
+        self._file.seek(self._start + (key[0] * self._count + key[1].start) * self._frame_bytes)
+        self._file.write(np.ascontiguousarray(frames, self._dtype).data)
+
+
+def write_cube(
+    path: Path,
+    channels: list[Cube],
+    frames: np.ndarray,
+    shifts: np.ndarray | None,
+    header: fits.Header,
+    spectral: bool,
+    nproc: int | None,
+    progress: bool,
+) -> None:
+    """Write some `frames` of each channel, moved by `shifts` [frame, 2] if given."""
+    shape, dtype = (len(frames), *channels[0].shape[1:]), np.dtype(channels[0].dtype).newbyteorder(">")
+    sides = [*shape[::-1], *[len(channels)] * spectral]
+    first = [("SIMPLE", True), ("BITPIX", -8 * dtype.itemsize), ("NAXIS", len(sides))]
+    first += [(f"NAXIS{axis}", side) for axis, side in enumerate(sides, 1)]
+    with path.open("wb") as file:
+        file.write(fits.Header([*first, *header.cards]).tostring().encode("ascii"))
+        sink = _Sink(file, shape, dtype)
+        for index, channel in enumerate(channels):
+            chosen = Cube(_Chosen(channel, frames))
+            if shifts is not None:
+                shift_cube(chosen, shifts, sink, (index,), nproc, progress)
+                continue
+            for part in chunks(len(frames), max(1, 2**22 // (shape[1] * shape[2]))):
+                sink[index, part] = chosen.read(part)
+        file.write(bytes(-file.seek(0, 2) % _BLOCK))

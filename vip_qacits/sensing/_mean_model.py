@@ -1,0 +1,19 @@
+"""The long-exposure model of one image, on the image's own pixels, for people to look at."""
+
+import numpy as np
+
+from vip_qacits.frames._cube import Cube
+from vip_qacits.optics._system import VortexSystem
+from vip_qacits.sensing._fit import view_of
+from vip_qacits.sensing._rough import rough_fit
+from vip_qacits.sensing._solver import linearise
+
+
+def model_image(image: np.ndarray, system: VortexSystem, sampling: float, vortex: np.ndarray) -> np.ndarray:
+    """Return the ideal system's best match to `image`, without static speckles; NaN outside the fitted disc."""
+    view, centre = view_of(system, image.shape, sampling, None, False), vortex[None]
+    found = rough_fit(view, view.reader.read(Cube(image[None]), np.zeros(1, int), centre), centre, False)
+    values = found.weights[0] @ linearise(view.model.expansion, found.weights, found.tilt, False)[0, :-2]
+    model = view.image(values, vortex, (image.shape[0], image.shape[1]))
+    difference = (image - model)[np.isfinite(image - model)]
+    return model + np.median(difference)
