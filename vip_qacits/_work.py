@@ -59,7 +59,7 @@ def map_chunks(
     if progress:
         from tqdm import tqdm
 
-        bar = tqdm(total=count, desc=progress, unit=unit, delay=1, leave=False)
+        bar = tqdm(total=count, desc=progress, unit=unit, delay=1, mininterval=0.5, leave=False)
     try:
         with serial_blas():
             for part, result in zip(parts, pool.map(work, parts) if pool else map(work, parts)):

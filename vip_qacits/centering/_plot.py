@@ -9,7 +9,7 @@ from vip_qacits.centering._flags import PLAIN_WORDS
 if TYPE_CHECKING:
     from vip_qacits.centering._centering import Centering
 
-_MARKERS = "x+1234|_xX+d"
+_MARKERS = "xs*^v<>DPXph"
 _X_COLOUR, _Y_COLOUR, _REJECTED = "#0072b2", "#e69f00", "#c1121f"
 
 

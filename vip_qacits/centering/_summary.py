@@ -23,7 +23,7 @@ def facts(centering: Centering) -> dict[str, str]:
         return lines
     tilt, vortex, star = centering.tilt[good], centering.vortex_xy[good], centering.star_xy[good]
     motion = f"moving by {vortex.std(axis=0).mean():.2f} px rms" if np.ptp(vortex, axis=0).any() else "steady"
-    lines["Vortex"] = "x {:.2f}, y {:.2f} px, {}".format(*vortex.mean(axis=0), motion)
+    lines["Vortex"] = "x {:.2f}, y {:.2f} px, ".format(*vortex.mean(axis=0)) + motion
     lines["Star"] = "x {:.2f} +- {:.2f}, y {:.2f} +- {:.2f} px".format(
         *np.c_[star.mean(axis=0), centering.star_sys_err].flat
     )

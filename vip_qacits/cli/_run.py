@@ -45,7 +45,8 @@ def command(options: Namespace) -> None:
     results = Results(options, [*others, *(path for frames in (cube, psf, sky) if frames for path in frames.paths)])
     if len(cube.paths) > 1:
         results.say(f"Reading {len(cube.paths)} files, from {cube.paths[0].name} to {cube.paths[-1].name}.")
-    angles, name, overrides = _angles(options, cube, results), options.system, {}
+    angles, name = _angles(options, cube, results), options.system
+    overrides: dict[str, Any] = {}
     if name is None:
         name, overrides, reason = system_in(cube.header)
         results.say(f"Using the system {name}, from the header ({reason}).")

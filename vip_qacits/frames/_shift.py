@@ -59,7 +59,7 @@ def shift_block(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> No
     holes = {}
     with np.errstate(invalid="ignore", over="ignore"):
         totals = block.sum(axis=(1, 2))
-    for index in np.flatnonzero(~np.isfinite(totals)):
+    for index in np.flatnonzero(~np.isfinite(totals)).tolist():
         holes[index] = missing = ~np.isfinite(block[index])
         inner[index] = _filled(block[index], missing)
     spectrum = fft.rfft2(padded)

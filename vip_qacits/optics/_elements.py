@@ -102,7 +102,7 @@ class Camera(hcipy.OpticalElement):
         self._pupil_grid = wavefront.grid
         if focal_grid is None:
             own = self._wavelength is not None and 0.1 < wavefront.wavelength / self._wavelength < 10
-            wavelength = self._wavelength if own else wavefront.wavelength
+            wavelength = (self._wavelength if own else None) or wavefront.wavelength
             pixel = wavelength / pupil_diameter_on(wavefront.grid, self._diameter) / self._sampling
             side = 2 * round(_FIELD_OF_VIEW * self._sampling) + 1
             focal_grid = hcipy.make_uniform_grid([side, side], [side * pixel] * 2)

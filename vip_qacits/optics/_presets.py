@@ -100,8 +100,8 @@ class Preset:
         *obstruction, inner, outer = (values.pop(key) for key in geometry)
         values.setdefault("pupil", self.pupil(*obstruction))
         values.setdefault("lyot_stop", self.stop(inner, number(outer, "lyot_outer", 0.3, 1.2)))
-        camera = "pixel_scale" in self.values
-        return VortexSystem(**{"name": self.name, "sources": sources, "pixel_integration": camera} | values)
+        own: dict[str, Any] = {"name": self.name, "sources": sources, "pixel_integration": "pixel_scale" in self.values}
+        return VortexSystem(**own | values)
 
 
 def _band(centre: float, width: float, source: str, width_source: str | None = None) -> dict[str, _Sourced]:

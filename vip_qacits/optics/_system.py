@@ -198,7 +198,8 @@ class VortexSystem(hcipy.OpticalSystem):
         for key in changes:
             choice(key, self._arguments, "system parameter")
         sources = dict(self.sources) | {key: "set by the user" for key in changes if key in self.sources}
-        return VortexSystem(**self._arguments | {"sources": sources} | changes)
+        arguments: dict[str, Any] = self._arguments | {"sources": sources} | changes
+        return VortexSystem(**arguments)
 
     def forward(self, wavefront: hcipy.Wavefront, focal_grid: hcipy.Grid | None = None) -> hcipy.Wavefront:
         """Propagate a wavefront from the entrance pupil to the detector.

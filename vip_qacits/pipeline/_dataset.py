@@ -30,6 +30,11 @@ class QacitsDataset(Dataset):
         those before recentring.
     """
 
+    cube: Any
+    cuberef: Any
+    angles: Any
+    good_indices: Any
+
     def __init__(self, cube: Any, hdu: int = 0, angles: Any = None, *args: Any, **kwargs: Any) -> None:
         if angles is not None and not isinstance(angles, str):
             angles = angle_list(angles, np.size(angles))
@@ -43,8 +48,8 @@ class QacitsDataset(Dataset):
         centering = estimate_centering(self.cube, system, method=estimator, progress=verbose, **options)
         if self.cuberef is not None:
             # Another star has another flux, which only the fit can do without.
-            shared = {name: options[name] for name in ("sampling", "saturation", "nproc") if name in options}
-            if np.shape(options.get("vortex_xy")) == (2,):
+            shared: dict[str, Any] = {name: options[name] for name in ("sampling", "saturation", "nproc") if name in options}
+            if np.shape(options.get("vortex_xy", ())) == (2,):
                 shared["vortex_xy"] = options["vortex_xy"]
             self.centering_ref = estimate_centering(self.cuberef, system, progress=verbose, **shared)
         self.centering = centering
@@ -164,8 +169,8 @@ class QacitsDataset(Dataset):
         -------
         QacitsDataset
         """
-        dataset = cls.__new__(cls)
-        vars(dataset).update(_dataset_file.read(filename))
+        dataset: QacitsDataset = object.__new__(cls)
+        dataset.__dict__.update(_dataset_file.read(filename))
         dataset.w, dataset.n, dataset.y, dataset.x = (1, *dataset.cube.shape)[-4:]
         return dataset
 

@@ -15,7 +15,7 @@ from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._flux import open_flux
 from vip_qacits.sensing._zones import ZONES, Zones, for_stop, zone_weights
 
-MAX_TILT = 0.45
+MAX_TILT = 0.425  # the paper does not give the range of its fit; this one reproduces its table best
 _STEPS = 9
 _FINE_SAMPLING = 8.0
 
@@ -47,12 +47,11 @@ def is_clear(system: VortexSystem) -> bool:
     return bool(train.pupil[np.hypot(train.axis, train.axis[:, None]) < 0.02].mean() > 0.5)
 
 
-def _law(system: VortexSystem, tilts: np.ndarray, asymmetries: np.ndarray, zones: Zones, jitter: float) -> Calibration:
+def _law(tilts: np.ndarray, asymmetries: np.ndarray, zones: Zones, jitter: float) -> Calibration:
     """Fit each zone's `asymmetries` [point, zone], measured along the direction of `tilts` [point]."""
-    linear = bool(jitter) or not is_clear(system)
-    beta, gamma = np.linalg.lstsq(np.c_[tilts**3, tilts * linear], asymmetries, rcond=None)[0]
+    beta, gamma = np.linalg.lstsq(np.c_[tilts**3, tilts], asymmetries, rcond=None)[0]
     slopes = {f"beta_{zone}": value for zone, value in zip(ZONES, beta)}
-    slopes |= {f"gamma_{zone}": value * linear + 0.0 for zone, value in zip(ZONES, gamma)}
+    slopes |= {f"gamma_{zone}": value for zone, value in zip(ZONES, gamma)}
     return Calibration(**slopes, zones=zones, jitter=jitter, points=tuple(np.c_[tilts, asymmetries]))
 
 
@@ -65,8 +64,6 @@ def calibrate(
     sampling: float | None = None,
 ) -> Calibration:
     """Compute a system's quadrant slopes from its ideal images.
-
-    For a clear pupil without jitter, gamma is zero and beta is fitted alone, as in the paper.
 
     Parameters
     ----------
@@ -89,7 +86,7 @@ def calibrate(
     scale = optics._sampling(sampling or optics.sampling or _FINE_SAMPLING)
     zones, jitter = for_stop(zones, optics.lyot_outer), number(jitter, "jitter", 0, 0.5)
     curve = ideal_curve(optics, scale, zones, jitter, number(max_tilt, "max_tilt", 0.01, 1))
-    return _law(optics, np.linspace(0, max_tilt, len(curve)), curve[:, :, 0], zones, jitter)
+    return _law(np.linspace(0, max_tilt, len(curve)), curve[:, :, 0], zones, jitter)
 
 
 def calibrate_frames(
@@ -143,4 +140,4 @@ def calibrate_frames(
         raise ValueError("The offsets cannot tell beta from gamma: give usable frames at three or more distances.")
     measured = measured - np.linalg.lstsq(design, measured.reshape(-1, 3), rcond=None)[0][2:]
     along = np.einsum("naz,na->nz", measured, tilts / np.maximum(radius, 1e-12)[:, None])
-    return _law(optics, radius, along, zones, 0.0)
+    return _law(radius, along, zones, 0.0)

@@ -27,7 +27,8 @@ class Calibration:
     Parameters
     ----------
     beta_whole, gamma_whole, beta_inner, gamma_inner, beta_outer, gamma_outer : float, optional
-        The ``cubic`` method needs `beta_whole`; ``inner``, ``outer`` and ``dual`` need their zones' gamma.
+        ``inner``, ``outer`` and ``dual`` need their zones' gamma. ``cubic`` needs `beta_whole`, and refits it without
+        a linear term if there are `points`.
     zones : Zones, optional
         The zones that the slopes are for.
     jitter : float, optional
@@ -93,7 +94,7 @@ class Calibration:
                 raise ValueError(f"its format version is {version}; upgrade vip_qacits")
             if unknown := set(stored) - {item.name for item in fields(cls)}:
                 raise ValueError(f"it has the unknown keys {', '.join(sorted(unknown))}")
-            return cls(**stored | {"zones": Zones(**stored.get("zones", {}))})
+            return cls(zones=Zones(**stored.pop("zones", {})), **stored)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{path} is not a readable calibration: {error}.") from None
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from vip_qacits.centering._flags import Flag
 from vip_qacits.optics._system import VortexSystem
-from vip_qacits.sensing._calibrate import MAX_TILT, calibrate, ideal_curve
+from vip_qacits.sensing._calibrate import MAX_TILT, calibrate, ideal_curve, is_clear
 from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._zones import INNER, WHOLE, ZONES, Zones, for_stop
 from vip_qacits.theory._models import cubic_tilt
@@ -48,10 +48,12 @@ class Estimator:
         names = [f"{'beta' if method == 'cubic' else 'gamma'}_{zone}" for zone in METHODS[method]]
         self.slopes = np.array([getattr(calibration or self.ideal, name) or 0.0 for name in names])
         if not self.slopes.all():
-            raise ValueError(
-                f"The {method!r} method needs {' and '.join(names)}, and the calibration has zero or none. A clear "
-                "pupil has no linear term: use method='cubic' or 'fit'."
-            )
+            raise ValueError(f"The {method!r} method needs {' and '.join(names)}; give them to the Calibration.")
+        if method != "cubic" and calibration is None and is_clear(system):
+            raise ValueError(f"A clear pupil has no linear term for the {method!r} method. Use 'cubic' or 'fit'.")
+        if method == "cubic" and (points := (calibration or self.ideal).points):
+            tilts, whole = np.transpose(points)[:2]
+            self.slopes[0] = tilts**3 @ whole / (tilts**6).sum()  # the estimator has no linear term to lean on
         self.leaks = ideal_curve(system, sampling, zones, 0.0, MAX_TILT)[:, :, 1]
         self.tilts = np.linspace(0, MAX_TILT, len(self.leaks))
         self._gains = np.zeros(len(ZONES))

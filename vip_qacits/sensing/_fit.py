@@ -7,7 +7,7 @@ from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, spread
 from vip_qacits.optics._cache import cached_response
 from vip_qacits.optics._system import VortexSystem
-from vip_qacits.sensing._learning import learn
+from vip_qacits.sensing._learning import ZOOM_RANGE, learn
 from vip_qacits.sensing._measurement import Measurement, Readings
 from vip_qacits.sensing._model import CORE, LEAK, jitter_of, model_of
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
@@ -24,6 +24,7 @@ _LEAST_KNOWN = 0.25
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
 _MOST_ZOOM = 0.06
 _MOST_RESIDUAL = 0.45
+_HOPELESS_RESIDUAL = 0.8
 _MOST_UNEXPLAINED = 0.3
 _TOLERATED = int(Flag.OFF_MASK | Flag.SATURATED | Flag.BAD_PIXELS | Flag.POOR_FIT)  # these depend on the sequence
 
@@ -145,7 +146,10 @@ class Fit:
     ) -> tuple[Estimates, np.ndarray, np.ndarray]:
         """Fit some frames; also return their flags, and which have a position."""
         found = self.tracker.measure(cube, frames, vortex)
-        return found, *verdicts(self._view.model, found, self._typical)
+        flags, placed = verdicts(self._view.model, found, self._typical)
+        if self.learned.residual > _HOPELESS_RESIDUAL or self.learned.zoom in ZOOM_RANGE:
+            flags[flags == 0] = Flag.POOR_FIT
+        return found, flags, placed
 
     def _read(self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None) -> Readings:
         view, learned = self._view, self.learned

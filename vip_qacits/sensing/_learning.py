@@ -21,13 +21,15 @@ from vip_qacits.sensing._view import View
 _NOISE_STEPS = (5, 2, 2, 0, 2, 0, 1, 0, 1, 0)  # in each round; with none, the error shapes stay as they are
 _LEAST_ROUNDS = 4
 _SETTLED = 0.3  # a step of the mean star under this share of its error ends the rounds
+_SURE = 0.01  # lambda/D: a rough fit this precise is taken as it is
 _MOST_CHI2 = 5.0  # over the median
 _STATIC_FLOOR = 0.005  # of the local brightness: the model's own accuracy
-_ZOOM_RANGE = (0.85, 1.18)
+ZOOM_RANGE = (0.85, 1.18)
 # The formal error of the mean position misses what the aberrations do beyond second order. This factor makes it
 # honest over simulated sequences (benchmarks/coverage.py).
 _UNMODELLED = 1.6
 _GAIN_SHARE = 0.4  # and the formal variance of the gain, with so few frames counted as independent, is too large
+_TWO_SIDED_GAIN = 0.1  # behind a clear pupil, a fainter star further out looks almost the same
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,9 @@ def _calmed(start: Estimates) -> tuple[np.ndarray, np.ndarray]:
     """Return weights and tilts to start from: a frame departs from the others only as far as its fit warrants."""
     middle = np.median(start.tilt, axis=0)
     spread = (1.48 * np.median(abs(start.tilt - middle))) ** 2
-    trust = np.maximum(spread / (spread + start.variance + 1e-12), start.variance < 1e-4)
-    return np.tile(start.weights.mean(axis=0), (len(trust), 1)), middle + (start.tilt - middle) * trust
+    sure, mean = start.variance.max(axis=1, keepdims=True) < _SURE**2, start.weights.mean(axis=0)
+    trust = np.maximum(spread / (spread + start.variance + 1e-12), sure)
+    return np.where(sure, start.weights, mean), middle + (start.tilt - middle) * trust
 
 
 def learn(
@@ -74,8 +77,10 @@ def learn(
     worse = np.ones(len(tilt))
     for number, steps in enumerate(_NOISE_STEPS):
         count, centre, pixels = len(tilt), vortex.mean(axis=0), view.sampling * zoom
-        data = view.disc(windows, vortex, zoom)[0] / unit
-        frames = Linearised.about(pattern, data, known, weights, tilt, (vortex - centre) / pixels * blind)
+        data, inside = view.disc(windows, vortex, zoom)
+        if steps:
+            known = known & (inside.mean(axis=0) > 0.9)
+        frames = Linearised.about(pattern, data / unit, known, weights, tilt, (vortex - centre) / pixels * blind)
         design, scatter = frames.design.mean(axis=0), frames.scatter
         image = weights.mean(axis=0) @ design[WEIGHTS]
         if steps:
@@ -93,7 +98,7 @@ def learn(
         whiten = noise.whitener(changing)
         white = (frames.design.reshape(-1, len(known)) @ whiten).reshape(frames.design.shape)
         varied = variation(frames, white, scatter @ whiten, blind)
-        covariance = noise.covariance(static) + np.diag(_STATIC_FLOOR**2 * (image**2 + 0.01))
+        covariance = noise.covariance(static) + np.diag((_STATIC_FLOOR * image) ** 2)
         shared = problem.solve(covariance, noise.band_variances(static), whiten, white, varied, tilt, zoom, star_flux)
 
         before = (vortex + tilt * pixels).mean(axis=0)
@@ -102,16 +107,17 @@ def learn(
         tilt = tilt + shared.steps[:, TILT].clip(-0.15, 0.15)
         if blind:
             vortex = centre + (shared.values[VORTEX].clip(-0.3, 0.3) + shared.steps[:, SHIFT]) * pixels
-        zoom = float(np.clip(zoom * np.exp(shared.values[ZOOM].clip(-0.05, 0.05)), *_ZOOM_RANGE))
+        zoom = float(np.clip(zoom * np.exp(shared.values[ZOOM].clip(-0.05, 0.05)), *ZOOM_RANGE))
         moved = ((vortex + tilt * view.sampling * zoom).mean(axis=0) - before) / pixels
         worse = np.maximum(varied.chi2 / max(np.median(varied.chi2), 0.3 * known.sum()), 1)
         if number and (worse > _MOST_CHI2).any() and number + 1 < len(_NOISE_STEPS):
             kept = np.flatnonzero(worse <= _MOST_CHI2)
-            windows, weights, tilt, vortex, worse = (part[kept] for part in (windows, weights, tilt, vortex, worse))
+            windows, weights, tilt, vortex, worse = windows[kept], weights[kept], tilt[kept], vortex[kept], worse[kept]
         elif number + 1 >= _LEAST_ROUNDS and np.all(moved**2 < _SETTLED**2 * _UNMODELLED**2 * shared.star_variance):
             break
     if count == 1:  # one frame cannot tell what changes from what does not, so all its error counts as both
         whiten = noise.whitener(static + changing)
+    least_gain = _TWO_SIDED_GAIN**2 * model.two_sided(shared.values[WEIGHTS])
     return Learned(
         pattern=pattern,
         whiten=whiten / unit,
@@ -122,7 +128,7 @@ def learn(
         vortex=vortex.mean(axis=0),
         wander=varied.wander,
         zoom=zoom,
-        star_variance=_UNMODELLED**2 * shared.star_variance + moved**2,
-        gain_variance=min(_GAIN_SHARE * shared.gain_variance, 1.0),
+        star_variance=_UNMODELLED**2 * shared.star_variance + moved**2 + least_gain * tilt.mean(axis=0) ** 2,
+        gain_variance=min(_GAIN_SHARE * shared.gain_variance + least_gain, 1.0),
         residual=float(residual[0, known].std() / image[known].std()),
     )

@@ -20,6 +20,7 @@ _ELONGATED = (0.25, 1.0)
 _LEAK_WIDTH = 0.12
 _BRIGHTEST = 0.6  # the jitter beyond which the ring fades again
 LEAK = len(WIDTHS) + 2 * len(_ELONGATED)
+QUADRUPOLES = slice(GAUSSIANS.stop, LEAK)
 GLOW = LEAK + 1
 TEMPLATES = GLOW + 1
 # How much of each template's light is in the diffraction core, and so makes speckles with an aberration.
@@ -29,6 +30,7 @@ ANCHOR_STEP = 0.4  # lambda/D
 REACH = 0.3  # from an anchor, on each axis
 MAX_TILT = 2.9
 _ORDER = 5
+_PROBE = 0.15  # a typical tilt
 _I, _J = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)]).T
 _X_POWERS, _Y_POWERS, _FACTORS = np.array([_I, _I - 1, _I]), np.array([_J, _J, _J - 1]), np.array([_I**0, _I, _J])
 Anchor = tuple[int, int]
@@ -91,6 +93,12 @@ class Model:
         x, y = (self._weights(at[None], width, np.arange(order + 1)[:, None]) for at in tilt)
         table = self.response.masked[0]
         return (x[::-1, None] @ (y @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:]))[:, 0]
+
+    def two_sided(self, weights: np.ndarray) -> bool:
+        """Say whether opposite tilts give much the same image, as they do behind a clear pupil."""
+        images = np.tensordot(weights, self.expansion((0, 0))[0], (0, 1))
+        centred, right, left = monomials(np.array([[0, 0], [_PROBE, 0], [-_PROBE, 0]]))[:, 0] @ images
+        return bool(np.linalg.norm(right - left) < 0.6 * np.linalg.norm(right + left - 2 * centred))
 
     def _expansion(self, anchor: Anchor) -> np.ndarray:
         """Return [3, term, template, point]: the templates about an anchor, and their change with a shift."""

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from vip_qacits.sensing._model import Model
 from vip_qacits.sensing._speckles import BANDS, Speckles
 
-_FLOOR = 1e-5  # no point is trusted beyond this fraction of the peak
+_FLOOR = 1e-3  # of the peak: about the accuracy of the tables, beyond which no point is trusted
 _BAND_PRIOR = 1.0  # degrees of freedom that pull each band towards the f^-2 spectrum
 _UNKNOWN = 1e3  # the error of a point that was not seen, over the peak
 

@@ -16,7 +16,7 @@ _FELT_SLOPE = 0.02  # lambda/D
 
 
 def _background(estimator: Estimator, cube: Cube, vortex: np.ndarray) -> np.ndarray:
-    """Return the sums [zone, (x, y, total)] of a plane fitted well outside the zones, where it is large enough to tell."""
+    """Return the sums [zone, (x, y, total)] of a plane fitted well outside the zones, if it is no mere halo."""
     sampling, planes = estimator.sampling, [np.zeros(3)]
     near, far, stride = (estimator.zones.radius + 2) * sampling, (estimator.zones.radius + 5) * sampling, int(sampling)
     for frame in spread(len(cube), 5).tolist():

@@ -80,7 +80,7 @@ class Reader:
         pixels[gappy] = np.where(missing[gappy], 0, pixels[gappy])
         excess, noise = self._outliers(pixels)
         windows = Windows(pixels, corner, level, unit.astype(float), missing, noise, *np.zeros((2, count), int))
-        for index in np.flatnonzero(gappy | (excess.max(axis=(1, 2)) > 0)):
+        for index in np.flatnonzero(gappy | (excess.max(axis=(1, 2)) > 0)).tolist():
             self._mend(windows, index)
         for index, mask in clipped.items():
             windows.mended[index] -= mask.sum()
@@ -126,12 +126,17 @@ class Reader:
         windows.lost[index][gaps.missing] = gaps.doubt > _MOST_DOUBT
         windows.mended[index] = gaps.missing.sum()
 
-    def sample(self, windows: Windows, centres: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the windows [n, y, x] at `offsets` about `centres`, in their `unit`; and where they are known."""
+    def sample(
+        self, windows: Windows, centres: np.ndarray, offsets: np.ndarray, slack: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the windows [n, y, x] at `offsets` about `centres`, in their `unit`; and where they are known.
+
+        Points up to `slack` pixels beyond a window's outermost centres count as known.
+        """
         local = centres - windows.corner
         values = self.sampler.sample(windows.pixels, local, offsets)
         x, y = (local[:, axis, None] + offsets for axis in (0, 1))
-        inside_x, inside_y = (abs(at - (side - 1) / 2) <= side / 2 - 0.5 for at, side in zip((x, y), self.shape[::-1]))
+        inside_y, inside_x = (abs(at - (n - 1) / 2) <= (n - 1) / 2 + slack for at, n in zip((y, x), self.shape))
         known = inside_y[:, :, None] & inside_x[:, None]
         for index in np.flatnonzero(windows.mended + windows.clipped):
             rows, columns = (np.round(at[index]).astype(int).clip(0, n - 1) for at, n in zip((y, x), self.shape))

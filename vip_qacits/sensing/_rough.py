@@ -71,10 +71,9 @@ def rough_fit(view: View, windows: Windows, centres: np.ndarray, moving: bool, z
     model, count = view.model, len(centres)
     vortex, tilt, template = match(view, windows, centres, moving)
     radius = np.hypot(*model.xy.T)
-    tables = partial(_with_background, model)
-    problem = Problem(
-        tables, np.zeros(TEMPLATES + 3), np.r_[weight_spread() ** -2, [1e-6] * 3], FREE * moving, GAUSSIANS.stop
-    )
+    tables, precision = partial(_with_background, model), np.r_[weight_spread() ** -2, [1e-6] * 3]
+    precision[GAUSSIANS] = 1e-6  # behind a clear pupil, the star may be thousands of times what leaks
+    problem = Problem(tables, np.zeros(TEMPLATES + 3), precision, FREE * moving, GAUSSIANS.stop)
     weights, variance = np.zeros((count, TEMPLATES + 3)), np.zeros((count, 2))
     misfit, unexplained, lost, unit = np.zeros((4, count))
     active = np.arange(count)

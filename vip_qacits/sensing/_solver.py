@@ -127,7 +127,7 @@ def solve(
     """
     frames, count = weights.shape
     priors, moving = problem.priors, problem.wander > 0
-    result = Solution(weights.copy(), tilt.copy(), np.zeros((frames, 2)), *np.empty((2, frames)), 0 * tilt)
+    result = Solution(weights.copy(), tilt.copy(), np.zeros((frames, 2)), np.empty(frames), np.empty(frames), 0 * tilt)
     active, previous, longest = np.arange(frames), np.zeros((frames, 2)), np.full(frames, _LONGEST_STEP)
     for _ in range(_MOST_STEPS):
         now = result.weights[active]

@@ -6,6 +6,7 @@ tilt. Jitter that is not quite Gaussian adds the response's higher derivatives.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -36,7 +37,7 @@ class _Pupil:
         weighted = planes.T * response.areas
         flatten = np.eye(len(nodes)) - planes @ np.linalg.solve(weighted @ planes, weighted)
         modes = []
-        for low, high in zip(_BAND_EDGES, _BAND_EDGES[1:]):
+        for low, high in pairwise(_BAND_EDGES):
             frequencies = np.geomspace(low, high, 49)[1::2]
             profile = special.j0(2 * np.pi * np.outer(distances, frequencies)).mean(axis=1) * np.log(high / low)
             power, shapes = np.linalg.eigh(flatten @ profile[places].reshape(len(nodes), -1) @ flatten.T)

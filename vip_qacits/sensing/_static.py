@@ -10,18 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from vip_qacits.sensing._model import CORE, GAUSSIANS, TEMPLATES
+from vip_qacits.sensing._model import CORE, GAUSSIANS, QUADRUPOLES, TEMPLATES
 from vip_qacits.sensing._noise import inverse_root
 from vip_qacits.sensing._pattern import TERMS, Pattern
 from vip_qacits.sensing._rough import weight_spread
 from vip_qacits.sensing._solver import FREE
 from vip_qacits.sensing._speckles import Speckles
-from vip_qacits.sensing._variation import SHIFT, TILT, WEIGHTS, Linearised, Variation
+from vip_qacits.sensing._variation import SHIFT, TILT, WEIGHTS, Linearised, Variation, plausible_changes
 
 # The unknowns: the mean weights, then these, then one for each point of the static speckles.
 VORTEX, ZOOM, _STOPS = slice(TEMPLATES, TEMPLATES + 2), TEMPLATES + 2, slice(TEMPLATES + 3, TEMPLATES + 9)
 _ZOOM_SPREAD = 0.02
 _PSF_SPREAD = 0.1  # of the flux: the seeing was not the same for the PSF
+_HIDDEN = 4.0  # each frame's own parameters hide all but a part of what static phase does as the tilt changes
 _INDEPENDENT_FRAMES = 8  # aberrations drift slowly, so a sequence is worth only a few independent frames
 
 
@@ -83,11 +84,14 @@ class Static:
         star_flux: float | None,
     ) -> Shared:
         """Solve, given the static pattern's `covariance`, the matrix that whitens a frame, and its design whitened."""
-        phase, inverse, used = self._speckles.phase, inverse_root(covariance), whiten.any(axis=1)
+        phase, inverse, used = self._speckles.phase, inverse_root(covariance), np.asarray(whiten.any(axis=1))
+        band_variances = band_variances * self._tilt_limit(band_variances, tilt)
         # Unit variables make the pattern; the phase that they imply makes its change with the tilt.
         to_phase = inverse @ (phase[0] * used[:, None] * band_variances[self._speckles.band]) / self._flux
         speckles = np.array([inverse @ covariance * used / self._flux, to_phase @ phase[1].T, to_phase @ phase[2].T])
-        groups, freedoms = _tilt_groups(tilt), variation.freedoms
+        # Averaging frames of unlike brightness would lose what tells the flux from the tilt.
+        separate = self._pattern.model.two_sided(self._frames.weights.mean(axis=0))
+        groups, freedoms = np.eye(len(tilt)) if separate else _tilt_groups(tilt), variation.freedoms
         means, white_speckles = self._frames.averaged(groups), speckles @ whiten
         rows = [self._design(means) @ whiten, np.tensordot(means.terms[:, :3], white_speckles, 1)]
         shared = np.concatenate([*rows, self._target(means)[:, None] @ whiten], axis=1)
@@ -114,10 +118,22 @@ class Static:
         gain = float(((differences @ errors) * differences).sum() / motion)
         return Shared(physical, pattern, units @ to_phase, steps, ((common @ errors) * common).sum(axis=1), gain)
 
+    def _tilt_limit(self, band_variances: np.ndarray, tilt: np.ndarray) -> float:
+        """Return the share of these phase variances that the frames' differences leave room for.
+
+        Behind a clear pupil the mean frame says almost nothing of the phase, since no light is there to beat with it.
+        """
+        frames, speckles = self._frames, self._speckles
+        predicted = tilt.var(axis=0) @ (speckles.phase[1:] ** 2).sum(axis=1) @ band_variances[speckles.band]
+        seen = (frames.residual + frames.core[:, None] * frames.pattern).var(axis=0).sum()
+        return float(min(1, _HIDDEN * seen / (predicted + 1e-300)))
+
     def _with_priors(self, products: np.ndarray, zoom: float, star_flux: float | None) -> tuple[np.ndarray, np.ndarray]:
         normal, side = products[:-1, :-1], products[:-1, -1]
         spread = np.ones(len(side))
         spread[WEIGHTS], spread[VORTEX], spread[ZOOM] = weight_spread() * self._flux, FREE, _ZOOM_SPREAD
+        spread[GAUSSIANS] *= 10  # their bounds hold them
+        spread[QUADRUPOLES] = plausible_changes(self._frames.weights.mean(axis=0))[QUADRUPOLES] + 0.003 * self._flux
         normal = normal + np.diag(spread**-2)
         side[ZOOM] -= np.log(zoom) / _ZOOM_SPREAD**2
         if star_flux is not None:

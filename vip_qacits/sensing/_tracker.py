@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from vip_qacits.frames._cube import Cube
 from vip_qacits.sensing._learning import Learned
@@ -26,6 +27,7 @@ _USUAL_EXCESS = 0.25
 _SIGNIFICANT = 0.2  # a drop in misfit that noise does not give
 _FAINT = 0.3
 _MOST_PASSES = 8
+_SLACK = 1.0  # pixels by which a learned point may fall outside a frame
 MOST_LOST = 0.01  # share of the learned points that a frame may lack
 
 
@@ -42,6 +44,7 @@ class Tracker:
         self._usual = Problem(usual, mean, np.where(mean, FLUX_NOISE**-2, 1), learned.wander, bounds=bounds)
         self._free = Problem(free, learned.weights / self._spread, np.ones(TEMPLATES), 0, GAUSSIANS.stop, bounds)
         self._freedom, self._flux_ratios = learned.known.sum() - 7, self._basis @ CORE / (learned.weights @ CORE)
+        self._two_sided = view.model.two_sided(learned.weights)  # then each frame is fitted from both sides
         self._enclosed = self._tables(np.eye(TEMPLATES), view.model.window[:, None])
 
     def _tables(self, basis: np.ndarray, points: np.ndarray) -> Callable[[Anchor], np.ndarray]:
@@ -64,7 +67,7 @@ class Tracker:
         vortex, tilt, active = vortex.copy(), tilt.clip(*problem.bounds), np.arange(count)
         variance, (chi2, excess, lost) = np.empty((count, 2)), np.empty((3, count))
         for attempt in range(_MOST_PASSES):
-            data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom)
+            data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
             tolerance = 0.1 if wander and not attempt else 4e-3
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
@@ -87,6 +90,8 @@ class Tracker:
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
+        if self._two_sided:
+            return None
         learned, start = self.learned, self._usual.mean[None]
         found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
@@ -102,6 +107,13 @@ class Tracker:
             if (far := np.flatnonzero((abs(vortex - learned.vortex) > view.margin - 1).any(axis=1))).size:
                 windows[far] = view.reader.read(cube, frames[far], vortex[far])
         found, usual = self._fit(windows, vortex, tilt, learned.wander)
+        if self._two_sided:
+            other, also_usual = self._fit(windows, found.vortex, -found.tilt, learned.wander)
+            first, second = np.minimum([found.misfit, other.misfit], 1e9)
+            gain = (first - second) * self._freedom / np.minimum(first, second).clip(0.7)
+            doubt = (found.tilt - other.tilt) ** 2 * special.expit(-abs(gain) / 2)[:, None]
+            found[gain > 0], usual[gain > 0] = other[gain > 0], also_usual[gain > 0]
+            found.variance += doubt
         odd = np.flatnonzero(~usual)
         if len(odd):
             first = found[odd]
@@ -140,7 +152,7 @@ class Tracker:
             rough[moved] = found[moved[lost]]
             windows = view.reader.read(cube, frames, rough.vortex)
         rough.misfit /= self._typical
-        rough.lost = 1 - view.disc(windows, rough.vortex, learned.zoom)[1][:, learned.known].mean(axis=1)
+        rough.lost = 1 - view.disc(windows, rough.vortex, learned.zoom, _SLACK)[1][:, learned.known].mean(axis=1)
         near = (abs(rough.tilt - learned.tilt) < 0.9 * REACH).all(axis=1) & (rough.unexplained < MOST_UNEXPLAINED)
         for wander, chosen in ((0.0, near & ~moved), (FREE, near & moved)):
             if chosen.any():

@@ -80,7 +80,7 @@ class Variation:
         return rows
 
 
-def _plausible_changes(mean: np.ndarray) -> np.ndarray:
+def plausible_changes(mean: np.ndarray) -> np.ndarray:
     """Return how much each weight can vary: jitter or a halo that is absent on average is absent throughout."""
     flux, gaussians = abs(mean @ CORE), mean[GAUSSIANS].clip(0)
     alike = np.convolve(np.r_[0, gaussians[1:]], [1, 1, 1], "same")[1:]
@@ -120,9 +120,9 @@ def variation(frames: Linearised, design: np.ndarray, scatter: np.ndarray, blind
     power, axes = np.linalg.eigh(deviations @ deviations.T / max(count - 1, 1))
     real = power > _REAL_MODE
     modes = (error @ axes[:, real] * np.sqrt(power[real] - _REAL_MODE)).T
-    relative = modes / _plausible_changes(mean)
+    relative = modes / plausible_changes(mean)
     power, axes = np.linalg.eigh(relative @ relative.T)
     modes = (axes / np.sqrt(1 + power.clip(0))).T @ modes
     if count < _FEW_FRAMES:
-        modes = np.r_[modes, np.diag(_plausible_changes(mean)) * 0.3]
+        modes = np.r_[modes, np.diag(plausible_changes(mean)) * 0.3]
     return Variation(np.r_[FLUX_NOISE * mean[None], modes], wander, chi2)

@@ -14,6 +14,7 @@ _LEAST_FLUX = 0.5  # of the typical frame's
 _LEAST_CONCENTRATION = 0.55  # the share of the flux that is in the core, over the typical frame's
 _NO_CORE = 0.15  # the same, whatever the other frames have
 _MOST_MISFIT = 10.0
+_HARMLESS = 0.003  # lambda/D: a misfit that widens the error to less than this is only the rounding of a clean image
 
 
 @dataclass(frozen=True)
@@ -46,13 +47,14 @@ def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarr
     open_loop |= seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
     off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > OFF_MASK)
     no_star = ~open_loop & np.where(seen, faint, ~holed)
+    poor = ~(found.misfit < _MOST_MISFIT) & ~(found.variance.max(axis=1) < _HARMLESS**2)
     reasons = {
         Flag.OFF_MASK: off_mask,
         Flag.OPEN_LOOP: open_loop,
         Flag.NO_STAR: no_star,
         Flag.SATURATED: holed & (found.clipped > 0),
         Flag.BAD_PIXELS: holed & (found.clipped == 0),
-        Flag.POOR_FIT: ~(off_mask | open_loop | no_star | holed) & ~(found.misfit < _MOST_MISFIT),
+        Flag.POOR_FIT: ~(off_mask | open_loop | no_star | holed) & poor,
     }
     flags = sum(np.where(raised, int(flag), 0) for flag, raised in reasons.items())
     return np.asarray(flags), seen & (concentration > _NO_CORE)

@@ -1,0 +1,88 @@
+"""The figures of Huby et al. (2015) beside ours, and the fit on the same experiment: python benchmarks/paper.py."""
+
+import warnings
+
+import numpy as np
+from common import rms, table
+from scipy import optimize
+
+import vip_qacits as vq
+
+KECK = vq.get_system("huby2015_keck")
+SCENE = dict(sampling=8, size=97)
+PAPER_TABLE = {
+    (0, 0, 1.0): (1.08, 0, 0.94, 0, 0.07, 0),
+    (0.24, 0.24, 1.0): (0.93, -0.04, 0.88, -0.10, 0.04, 0.06),
+    (0.24, 0.35, 1.0): (0.90, -0.04, 0.79, -0.10, 0.11, 0.05),
+    (0.24, 0.24, 0.8): (0.75, -0.05, 0.70, -0.13, 0.05, 0.08),
+    (0.24, 0.35, 0.8): (0.68, -0.05, 0.56, -0.11, 0.12, 0.06),
+}
+SLOPES = [f"{symbol}_{zone}" for zone in ("whole", "inner", "outer") for symbol in ("beta", "gamma")]
+
+
+def estimated(system, method, tilts, wfe=0.0, seed=0, **options):
+    conditions = vq.Conditions(varying_wfe=wfe, correlation_frames=0, flux=1)
+    truth = vq.simulate_sequence(system, len(tilts), conditions, tilt=tilts, seed=seed, **SCENE)
+    given = dict(psf=system.psf(**SCENE), vortex_xy=(48, 48), sampling=8) | options
+    return vq.estimate_centering(truth.cube, system, method=method, **given).tilt
+
+
+def along_x(values):
+    return np.c_[values, np.zeros(len(values))]
+
+
+def alpha(system, reach):
+    tilts = np.stack(np.meshgrid(*[np.linspace(0, reach, 5)] * 2), axis=-1).reshape(-1, 2)
+    cube = np.array([system.image(tilt, **SCENE) for tilt in tilts])
+    given = dict(vortex_xy=(48, 48), psf=system.psf(**SCENE), sampling=8, zones=vq.Zones(radius=2))
+    x, y = tilts.T
+    cubic, cross = np.linalg.lstsq(np.c_[x**3, x * y**2], vq.measure_asymmetry(cube, system, **given)["whole"][:, 0])[0]
+    return cross / cubic
+
+
+def main():
+    warnings.simplefilter("ignore")
+    row = table("obstruction, stop", *SLOPES)
+    for geometry, printed in PAPER_TABLE.items():
+        ours = vq.calibrate(vq.VortexSystem.annular(*geometry))
+        row("{:g}, {:g} to {:g}".format(*geometry), *(f"{a:g} / {getattr(ours, key):.3f}" for a, key in zip(printed, SLOPES)))
+
+    row, small = table("result", "ours"), np.linspace(0.01, 0.2, 20)
+    row("beta from the integral", f"{vq.theory.beta():.3f}")
+    for name, system in (("stop 0.24 to 1", vq.VortexSystem.annular(0.24, 0.24, 1)), ("stop 0.35 to 0.8", KECK)):
+        row(f"on-axis leak, {name}", f"{system.transmission([0], sampling=1, aperture=np.inf)[1, 0]:.3f}")
+    for name, zones in (("square", None), ("round", vq.Zones(shape="round"))):
+        bias = estimated(KECK, "dual", along_x(small), zones=zones)[:, 0] - small
+        row(f"dual bias below 0.2, {name}: largest, rms", f"{abs(bias / small).max():.1%}, {rms(bias[:, None]):.4f}")
+    bench, wide = vq.get_system("yacadire"), np.linspace(0.05, 0.5, 10)
+    row("bench, cubic: largest error to 0.5", f"{abs(estimated(bench, 'cubic', along_x(wide))[:, 0] - wide).max():.3f}")
+    half = optimize.brentq(lambda x: bench.transmission([x], sampling=1, aperture=np.inf)[1, 0] - 0.5, 0.5, 1.5)
+    row("bench, inner working angle", f"{half:.2f}")
+    for mask in ("vortex", "fqpm"):
+        system = vq.VortexSystem.annular(0, 0, 0.95, mask=mask)
+        row(f"alpha of the {mask}, to 0.1, 0.2 and 0.4", ", ".join(f"{alpha(system, t):.2f}" for t in (0.1, 0.2, 0.4)))
+    sensor = vq.TiltSensor(KECK, (48, 48), method="dual", psf=1e8 * KECK.psf(**SCENE), sampling=8)
+    offsets = np.hypot(*vq.simulate_loop(KECK, sensor, 60, tilt=(0.4, 0), **SCENE).tilt.T)
+    row("loop from 0.4: frames until it stays within 0.01", np.flatnonzero(offsets > 0.01)[-1] + 1)
+
+    row, amplitudes = table("wavefront error", "`dual`, amplitude", "`dual`, 2-D", "`fit`, 2-D", "ratio"), []
+    levels = (300, 150, 70, 30, 14)
+    for level in levels:
+        errors = {"dual": [], "fit": []}
+        for seed in range(4):
+            tilts = along_x(np.random.default_rng(seed).uniform(0, 0.2, 100))
+            for method, found in errors.items():
+                tilt = estimated(KECK, method, tilts, 1 / level, seed)
+                found.append(np.c_[tilt - tilts, np.hypot(*tilt.T) - tilts[:, 0]])
+        dual, fit = (np.concatenate(found) for found in errors.values())
+        amplitudes.append(rms(dual[:, 2:]))
+        cells = (amplitudes[-1], rms(dual[:, :2]), rms(fit[:, :2]))
+        row(f"λ/{level}", *(f"{value:.4f}" for value in cells), f"{cells[1] / cells[2]:.2f}")
+    print(f"\nSlope against wavefront error: {-np.polyfit(np.log(levels[1:]), np.log(amplitudes[1:]), 1)[0]:.2f}")
+    for reach in (0.5, 1.5):
+        tilts = np.linspace(0, reach, 21)[:, None] * np.c_[np.cos(np.arange(21)), np.sin(np.arange(21))]
+        print(f"`fit` without aberrations, largest error to {reach}: {np.hypot(*(estimated(KECK, 'fit', tilts) - tilts).T).max():.5f}")
+
+
+if __name__ == "__main__":
+    main()
