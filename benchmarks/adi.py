@@ -1,5 +1,6 @@
 """What the centring buys in ADI and RDI: python benchmarks/adi.py [SEEDS]."""
 
+import dataclasses
 import sys
 import warnings
 from collections import defaultdict
@@ -8,16 +9,15 @@ import numpy as np
 from astropy.io import fits
 from common import DATA, NIGHTS, night, table, vip_star
 from vip_hci.metrics import snr
-from vip_hci.preproc import cube_shift
+from vip_hci.preproc import cube_derotate
 from vip_hci.psfsub import pca
 
 import vip_qacits as vq
 
-SEEDS = range(int(sys.argv[1]) if len(sys.argv) > 1 else 6)
+SEEDS = range(int(sys.argv[1]) if len(sys.argv) > 1 else 5)
 COMPONENTS = (2, 5, 10)
 CONTRASTS = {2: 1.5e-3, 3: 6e-4, 4: 4e-4, 5: 3e-4}  # by separation in lambda/D
 FAST = dict(imlib="skimage", interpolation="bicubic")
-BASELINE = "negative Gaussian"
 
 
 def with_companions(truth, system, companions, frames=slice(None)):
@@ -34,35 +34,44 @@ def with_companions(truth, system, companions, frames=slice(None)):
     return cube, places
 
 
-def measured(image, place, fwhm):
-    """Return the position and S/N of the source near `place`."""
-    (y, x), start = np.indices(image.shape), place
-    for _ in range(3):
-        weights = image.clip(0) ** 2 * np.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) / (0.5 * fwhm**2)) + 1e-30
+def measured(image, empty, place, fwhm):
+    """Return the position and S/N of the source near `place`; `empty` is the same reduction without companions.
+
+    Taking the noise from it keeps a companion's own negative lobes from capping its S/N.
+    """
+    (y, x), source = np.indices(image.shape), image - empty
+    for _ in range(5):
+        weights = source.clip(0) ** 2 * np.exp(-((x - place[0]) ** 2 + (y - place[1]) ** 2) / (0.5 * fwhm**2)) + 1e-30
         place = np.array([np.average(x, weights=weights), np.average(y, weights=weights)])
-    if np.hypot(*(place - start)) > fwhm / 2:  # it is lost among the speckles
-        place = start + (place - start) * fwhm / 2 / np.hypot(*(place - start))
-    return place, snr(image, tuple(place), fwhm)
+    *_, flux, noise, _ = snr(source, tuple(place), fwhm, array2=empty, use2alone=True, full_output=True)
+    return place, flux / np.std(noise, ddof=1)
 
 
 def reductions(cube, angles, system, fwhm, true_star=None):
-    """Return, by name, the function from a number of components to the final image."""
+    """Measure `cube`; return, by name, functions from a cube like it and a number of components to the final image."""
 
-    def plain(frames, **options):
-        return lambda ncomp: pca(frames, angles, ncomp=ncomp, verbose=False, **FAST, **options)
+    def after(prepare, **options):
+        return lambda frames, ncomp: pca(prepare(frames), angles, ncomp=ncomp, verbose=False, **FAST, **options)
 
-    def centred(star):
-        return cube_shift(cube, *(cube.shape[1] // 2 - star).T[::-1], nproc=1)
+    def centred_on(star):
+        return after(dataclasses.replace(centering, vortex_xy=star, tilt=0 * star).recenter)
+
+    def on_vortex(frames, ncomp):
+        """Subtract the PSF about the vortex, then move the residuals onto the star. This never helps either."""
+        aligned = centering.recenter(frames, on="vortex")
+        residuals = pca(aligned, angles, ncomp=ncomp, full_output=True, verbose=False, **FAST)[-2]
+        rest = dataclasses.replace(centering, vortex_xy=0 * centering.tilt + len(frames[0]) // 2)
+        return np.nanmedian(cube_derotate(rest.recenter(residuals), angles, **FAST), axis=0)
 
     centering = vq.estimate_centering(cube, system).reject(tolerate=list(vq.Flag))
-    ours = centering.recenter(cube)
-    return ({} if true_star is None else {"the true star": plain(centred(true_star))}) | {
-        **{method: plain(centred(vip_star(method, cube, fwhm))) for method in (BASELINE, "speckles")},
-        "`recenter`": plain(ours),
-        "`recenter`, mean": plain(ours, collapse="mean"),
-        "`recenter`, `weights`": plain(ours, collapse="wmean", weights=centering.weights()),
-        "`pca_on_vortex`": lambda ncomp: vq.pca_on_vortex(cube, angles, centering, ncomp=ncomp, **FAST),
-        "modelled leak subtracted": plain(centering.recenter(cube - pointing_leak(centering, system))),
+    leak = pointing_leak(centering, system)
+    return ({} if true_star is None else {"the true star": centred_on(true_star)}) | {
+        **{method: centred_on(vip_star(method, cube, fwhm)) for method in ("negative Gaussian", "speckles")},
+        "`recenter`": after(centering.recenter),
+        "`recenter`, mean": after(centering.recenter, collapse="mean"),
+        "`recenter`, `weights`": after(centering.recenter, collapse="wmean", weights=centering.weights()),
+        "PCA on the vortex": on_vortex,
+        "modelled leak subtracted": after(lambda frames: centering.recenter(frames - leak)),
     }
 
 
@@ -73,57 +82,62 @@ def pointing_leak(centering, system):
     return vq.simulate_sequence(system, len(centering), vq.Conditions(flux=flux), **scene).cube
 
 
-def adi(name):
-    system, ratios, errors = vq.get_system(NIGHTS[name][0]), defaultdict(list), defaultdict(list)
-    fwhm = system.sampling / system.lyot_outer
-    for seed in SEEDS:
-        size = 2 * round(7 * system.sampling) + 1
-        truth, rng = night(name, seed, options={"field_rotation": 70, "size": size}), np.random.default_rng(seed)
-        for pair in ((2, 4), (3, 5)) * 2:
-            angle = rng.uniform(0, 360)
-            cube, places = with_companions(truth, system, zip(pair, (angle, angle + 180)))
-            methods = reductions(cube, truth.angles, system, fwhm, truth.star_xy)
-            for ncomp in COMPONENTS:
-                images = {method: reduce(ncomp) for method, reduce in methods.items()}
-                for separation, place in zip(pair, places):
-                    ideal = measured(images["the true star"], place, fwhm)[0]
-                    for method, image in images.items():
-                        found, ratio = measured(image, place, fwhm)
-                        ratios[method, separation].append(ratio)
-                        errors[method].append(np.hypot(*(found - ideal)) / truth.sampling)
-    row = table(name, *(f"S/N at {separation} λ/D" for separation in CONTRASTS), "astrometric error, λ/D")
-    for method, error in errors.items():
-        row(method, *(f"{np.mean(ratios[method, key]):.1f}" for key in CONTRASTS), f"{np.median(error):.3f}")
+def trials(truth, system, methods, seed, frames=slice(None)):
+    """Yield (method, separation, position, S/N) for many companions and numbers of components."""
+    rng, fwhm = np.random.default_rng(seed), system.sampling / system.lyot_outer
+    empty = {(name, n): reduce(truth.cube[frames], n) for name, reduce in methods.items() for n in COMPONENTS}
+    for pair in ((2, 4), (3, 5)) * 2:
+        angle = rng.uniform(0, 360)
+        cube, places = with_companions(truth, system, zip(pair, (angle, angle + 180)), frames)
+        for (name, ncomp), without in empty.items():
+            image = methods[name](cube, ncomp)
+            for separation, place in zip(pair, places):
+                yield name, separation, *measured(image, without, place, fwhm)
 
 
-def rdi(name):
-    system, ratios = vq.get_system(NIGHTS[name][0]), defaultdict(list)
-    fwhm, target, others = system.sampling / system.lyot_outer, slice(0, 10), slice(20, None)
+def report(title, results, sampling):
+    """Print geometric means of the S/N, and the median distance from the position that the true star gives."""
+    ratios, places = defaultdict(list), defaultdict(list)
+    for name, separation, place, ratio in results:
+        ratios[name, separation].append(max(ratio, 0.1))
+        places[name].append(place)
+    ideal = places.get("the true star")
+    row = table(title, *(f"S/N at {key} λ/D" for key in CONTRASTS), *["astrometric error, λ/D"] * bool(ideal))
+    for name, found in places.items():
+        cells = [f"{np.exp(np.log(ratios[name, key]).mean()):.1f}" for key in CONTRASTS]
+        row(name, *cells, *([f"{np.median(np.hypot(*np.subtract(found, ideal).T)) / sampling:.3f}"] if ideal else []))
+
+
+def adi(name, system, size):
+    results = []
     for seed in SEEDS:
-        size = 2 * round(7 * system.sampling) + 1
-        truth, rng = night(name, seed, 100, options={"size": size}), np.random.default_rng(seed)
-        theirs = vq.estimate_centering(truth.cube[others], system)
-        library = theirs.recenter(truth.cube[others])
-        for pair in ((2, 4), (3, 5)) * 2:
-            angle = rng.uniform(0, 360)
-            cube, places = with_companions(truth, system, zip(pair, (angle, angle + 180)), target)
-            ours = vq.estimate_centering(cube, system)
-            frames = ours.recenter(cube)
-            likeness = np.corrcoef(frames.mean(axis=0).ravel(), library.reshape(len(library), -1))[0, 1:]
-            choices = {
-                "20 at random": rng.choice(len(library), 20, replace=False),
-                "20 by correlation": np.argsort(likeness)[-20:],
-                "20 by `closest_references`": vq.closest_references(ours, theirs, 20),
-                "all 80": np.arange(len(library)),
-            }
-            for method, chosen in choices.items():
-                for ncomp in COMPONENTS:
-                    image = pca(frames, np.zeros(len(frames)), cube_ref=library[chosen], ncomp=ncomp, verbose=False, **FAST)
-                    for separation, place in zip(pair, places):
-                        ratios[method, separation].append(measured(image, place, fwhm)[1])
-    row = table(f"{name}, RDI", *(f"S/N at {separation} λ/D" for separation in CONTRASTS))
-    for method in choices:
-        row(method, *(f"{np.mean(ratios[method, key]):.1f}" for key in CONTRASTS))
+        truth = night(name, seed, options={"field_rotation": 70, "size": size})
+        methods = reductions(truth.cube, truth.angles, system, system.sampling / system.lyot_outer, truth.star_xy)
+        results += trials(truth, system, methods, seed)
+    report(f"{name}, ADI", results, system.sampling)
+
+
+def rdi(name, system, size):
+    def against(references, centering):
+        return lambda frames, ncomp: pca(
+            centering.recenter(frames), np.zeros(len(frames)), cube_ref=references, ncomp=ncomp, verbose=False, **FAST
+        )
+
+    results, target, others = [], slice(0, 10), slice(20, None)
+    for seed in SEEDS:
+        truth = night(name, seed, 100, options={"size": size})
+        centering = vq.estimate_centering(truth.cube, system)
+        frames = centering.recenter(truth.cube)
+        likeness = np.corrcoef(frames[target].mean(axis=0).ravel(), frames[others].reshape(80, -1))[0, 1:]
+        choices = {
+            "20 at random": np.random.default_rng(seed).choice(80, 20, replace=False),
+            "20 by correlation": np.argsort(likeness)[-20:],
+            "20 by `closest_references`": vq.closest_references(centering[target], centering[others], 20),
+            "all 80": np.arange(80),
+        }
+        methods = {key: against(frames[others][chosen], centering[target]) for key, chosen in choices.items()}
+        results += trials(truth, system, methods, seed, target)
+    report(f"{name}, RDI", results, system.sampling)
 
 
 def beta_pic():
@@ -131,11 +145,13 @@ def beta_pic():
     angles = fits.getdata(DATA / "naco_betapic/naco_betapic_pa.fits").ravel() - 104.39
     turn, row = np.radians(211.2), table("beta Pic b", "mean S/N", "lowest", "highest", "mas", "degrees")
     start = 50 + 452 / 27.19 * np.array([-np.sin(turn), np.cos(turn)])
-    for method, reduce in reductions(cube, angles, vq.get_system("naco_lp"), 4.6).items():
-        places, ratios = zip(*(measured(reduce(ncomp), start, 4.6) for ncomp in range(3, 21)))
+    for name, reduce in reductions(cube, angles, vq.get_system("naco_lp"), 4.6).items():
+        images = [reduce(cube, ncomp) for ncomp in range(3, 21)]
+        places = [measured(image, 1e-9 * image, start, 4.6)[0] for image in images]
+        ratios = [snr(image, tuple(place), 4.6, exclude_negative_lobes=True) for image, place in zip(images, places)]
         x, y = np.mean(places, axis=0) - 50
         cells = [f"{value:.1f}" for value in (np.mean(ratios), min(ratios), max(ratios))]
-        row(method, *cells, f"{np.hypot(x, y) * 27.19:.0f}", f"{np.degrees(np.arctan2(-x, y)) % 360:.1f}")
+        row(name, *cells, f"{np.hypot(x, y) * 27.19:.0f}", f"{np.degrees(np.arctan2(-x, y)) % 360:.1f}")
 
 
 if __name__ == "__main__":
@@ -143,5 +159,6 @@ if __name__ == "__main__":
     if DATA.exists():
         beta_pic()
     for night_name in ("NACO", "Keck, calm", "METIS"):
-        adi(night_name)
-        rdi(night_name)
+        optics = vq.get_system(NIGHTS[night_name][0])
+        for benchmark in (adi, rdi):
+            benchmark(night_name, optics, 2 * round(7 * optics.sampling) + 1)

@@ -45,7 +45,10 @@ def main():
     row = table("obstruction, stop", *SLOPES)
     for geometry, printed in PAPER_TABLE.items():
         ours = vq.calibrate(vq.VortexSystem.annular(*geometry))
-        row("{:g}, {:g} to {:g}".format(*geometry), *(f"{a:g} / {getattr(ours, key):.3f}" for a, key in zip(printed, SLOPES)))
+        row(
+            "{:g}, {:g} to {:g}".format(*geometry),
+            *(f"{a:g} / {getattr(ours, key):.3f}" for a, key in zip(printed, SLOPES)),
+        )
 
     row, small = table("result", "ours"), np.linspace(0.01, 0.2, 20)
     row("beta from the integral", f"{vq.theory.beta():.3f}")
@@ -81,7 +84,9 @@ def main():
     print(f"\nSlope against wavefront error: {-np.polyfit(np.log(levels[1:]), np.log(amplitudes[1:]), 1)[0]:.2f}")
     for reach in (0.5, 1.5):
         tilts = np.linspace(0, reach, 21)[:, None] * np.c_[np.cos(np.arange(21)), np.sin(np.arange(21))]
-        print(f"`fit` without aberrations, largest error to {reach}: {np.hypot(*(estimated(KECK, 'fit', tilts) - tilts).T).max():.5f}")
+        print(
+            f"`fit` without aberrations, largest error to {reach}: {np.hypot(*(estimated(KECK, 'fit', tilts) - tilts).T).max():.5f}"
+        )
 
 
 if __name__ == "__main__":

@@ -18,8 +18,7 @@ if _typing.TYPE_CHECKING:
     from vip_qacits.optics._registry import register_system as register_system
     from vip_qacits.optics._system import VortexSystem as VortexSystem
     from vip_qacits.pipeline._dataset import QacitsDataset as QacitsDataset
-    from vip_qacits.pipeline._reductions import closest_references as closest_references
-    from vip_qacits.pipeline._reductions import pca_on_vortex as pca_on_vortex
+    from vip_qacits.pipeline._references import closest_references as closest_references
     from vip_qacits.pipeline._steps import cube_detect_badfr_qacits as cube_detect_badfr_qacits
     from vip_qacits.pipeline._steps import cube_recenter_qacits as cube_recenter_qacits
     from vip_qacits.sensing._asymmetry import measure_asymmetry as measure_asymmetry
@@ -45,7 +44,7 @@ _HOMES = {
     "optics._registry": ["get_system", "list_systems", "register_system"],
     "optics._system": ["VortexSystem"],
     "pipeline._dataset": ["QacitsDataset"],
-    "pipeline._reductions": ["closest_references", "pca_on_vortex"],
+    "pipeline._references": ["closest_references"],
     "pipeline._steps": ["cube_detect_badfr_qacits", "cube_recenter_qacits"],
     "sensing._calibrate": ["calibrate", "calibrate_frames"],
     "sensing._calibration": ["Calibration"],

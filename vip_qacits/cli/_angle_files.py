@@ -112,6 +112,8 @@ def _from_text(text: str, part: str | None, count: int) -> np.ndarray:
         raise ValueError(
             f"line {rows[-1][0]}, {' '.join(rows[-1][1])!r}, is not an angle. Remove it" if rows else "it is empty"
         )
+    if rows[first][1] == ["", "0"]:  # how pandas heads an unnamed series
+        first += 1
     titles, rows = rows[first - 1][1] if first else [], rows[first:]
     cells = [(number, [cell]) for number, line in rows for cell in line if cell]
     if (

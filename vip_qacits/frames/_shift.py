@@ -10,6 +10,7 @@ from vip_qacits._work import map_chunks
 from vip_qacits.frames._cube import Cube
 
 _CHUNK_PIXELS = 350_000
+_MATRIX_SIDE = 320  # up to this size, matrix products are faster than FFTs
 
 
 def _padded(length: int) -> int:
@@ -23,13 +24,22 @@ def _overlap(length: int, move: int) -> tuple[slice, slice]:
     return slice(first, last), slice(first - move + 1, last - move + 1)
 
 
-def _spread(missing: np.ndarray, fraction: np.ndarray) -> np.ndarray:
-    """Return the pixels, with a margin of one, onto which `missing` ones move by a fraction (x, y) of a pixel."""
-    result = np.pad(missing, 1)
-    for axis, part in ((1, fraction[0]), (0, fraction[1])):
-        if abs(part) > 1e-6:
-            result = result | np.roll(result, int(np.sign(part)), axis)
-    return result
+def _place(margined: np.ndarray, move: np.ndarray, result: np.ndarray) -> None:
+    """Move a frame that has a margin of one by whole pixels (x, y), into `result`."""
+    (rows, from_rows), (columns, from_columns) = (_overlap(*pair) for pair in zip(result.shape, move[::-1].tolist()))
+    if abs(move).max() > 1:
+        result[...] = 0
+    result[rows, columns] = margined[from_rows, from_columns]
+
+
+def _moved_mask(missing: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Return the pixels onto which `missing` ones move."""
+    whole, spread, result = np.round(shift).astype(int), np.pad(missing, 1), np.empty_like(missing)
+    for axis, fraction in zip((1, 0), shift - whole):
+        if abs(fraction) > 1e-6:
+            spread = spread | np.roll(spread, int(np.sign(fraction)), axis)
+    _place(spread, whole, result)
+    return result | missing.all()
 
 
 def _filled(frame: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -48,36 +58,51 @@ def _filled(frame: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return filled
 
 
-def shift_block(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
-    """Write frames, moved by `shifts` (x, y) in pixels, to `result`. What enters from outside is zero."""
+def _by_matrices(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
+    """Apply the Fourier shift as two matrix products, with exactly the padding that VIP gives each frame."""
+    period = max(block.shape[1:]) + 2 * np.ceil(abs(shifts).max(axis=1, keepdims=True))
+    period += period % 2
+
+    def matrices(length: int, shift: np.ndarray) -> np.ndarray:
+        """Return [frame, from, to]."""
+        lag = np.arange(1 - length, length) - shift[:, None]
+        lag -= period * np.round(lag / period)
+        kernel = (np.sinc(lag) / np.sinc(lag / period) * np.cos(np.pi * lag / period)).astype(block.dtype)
+        return np.ascontiguousarray(np.lib.stride_tricks.sliding_window_view(kernel, length, axis=1)[:, ::-1])
+
+    along_x = np.ascontiguousarray(block) @ matrices(block.shape[2], shifts[:, 0])
+    result[...] = matrices(block.shape[1], shifts[:, 1]).swapaxes(1, 2) @ along_x
+
+
+def _by_fft(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
+    """Shift by the fraction of a pixel with a padding that is fast, and then by whole pixels."""
     count, height, width = block.shape
     whole = np.round(shifts).astype(int)
-    fraction = shifts - whole
     padded = np.zeros((count, _padded(height), _padded(width)), block.dtype)
-    inner = padded[:, 1 : height + 1, 1 : width + 1]
-    inner[...] = block
-    holes = {}
-    with np.errstate(invalid="ignore", over="ignore"):
-        totals = block.sum(axis=(1, 2))
-    for index in np.flatnonzero(~np.isfinite(totals)).tolist():
-        holes[index] = missing = ~np.isfinite(block[index])
-        inner[index] = _filled(block[index], missing)
+    padded[:, 1 : height + 1, 1 : width + 1] = block
     spectrum = fft.rfft2(padded)
-    ramp_x = np.exp(-2j * np.pi * fraction[:, 0, None] * fft.rfftfreq(padded.shape[2]))
-    ramp_y = np.exp(-2j * np.pi * fraction[:, 1, None] * fft.fftfreq(padded.shape[1]))
+    ramp_x = np.exp(-2j * np.pi * (shifts - whole)[:, :1] * fft.rfftfreq(padded.shape[2]))
+    ramp_y = np.exp(-2j * np.pi * (shifts - whole)[:, 1:] * fft.fftfreq(padded.shape[1]))
     for ramp, side in ((ramp_x, padded.shape[2]), (ramp_y, padded.shape[1])):
         ramp[:, side // 2] = ramp[:, side // 2].real  # the Nyquist wave stands for both signs
     spectrum *= ramp_y.astype(spectrum.dtype)[:, :, None]
     spectrum = fft.ifft(spectrum, axis=1, overwrite_x=True)
     spectrum *= ramp_x.astype(spectrum.dtype)[:, None]
-    moved = fft.irfft(spectrum, axis=2, overwrite_x=True)
+    for moved, move, frame in zip(fft.irfft(spectrum, axis=2, overwrite_x=True), whole, result):
+        _place(moved, move, frame)
+
+
+def shift_block(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
+    """Write frames, moved by `shifts` (x, y) in pixels, to `result`. What enters from outside is zero."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        holed = np.flatnonzero(~np.isfinite(block.sum(axis=(1, 2))))
+    holes = {index: ~np.isfinite(block[index]) for index in holed}
+    block = block.copy() if holes else block
     for index, missing in holes.items():
-        moved[index, : height + 2, : width + 2][_spread(missing, fraction[index]) | missing.all()] = np.nan
-    for index, (move_x, move_y) in enumerate(whole.tolist()):
-        (rows, from_rows), (columns, from_columns) = _overlap(height, move_y), _overlap(width, move_x)
-        if max(abs(move_x), abs(move_y)) > 1:
-            result[index] = 0
-        result[index, rows, columns] = moved[index, from_rows, from_columns]
+        block[index] = _filled(block[index], missing)
+    (_by_matrices if max(block.shape[1:]) <= _MATRIX_SIDE else _by_fft)(block, shifts, result)
+    for index, missing in holes.items():
+        result[index][_moved_mask(missing, shifts[index])] = np.nan
 
 
 def shift_cube(

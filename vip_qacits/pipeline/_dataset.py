@@ -20,7 +20,7 @@ class QacitsDataset(Dataset):
 
     Parameters
     ----------
-    *args, **kwargs
+    cube, hdu, angles, *args, **kwargs
         Those of ``vip_hci.objects.Dataset``. Angles may also have shape (n, 1), or units.
 
     Attributes
@@ -48,7 +48,9 @@ class QacitsDataset(Dataset):
         centering = estimate_centering(self.cube, system, method=estimator, progress=verbose, **options)
         if self.cuberef is not None:
             # Another star has another flux, which only the fit can do without.
-            shared: dict[str, Any] = {name: options[name] for name in ("sampling", "saturation", "nproc") if name in options}
+            shared: dict[str, Any] = {
+                name: options[name] for name in ("sampling", "saturation", "nproc") if name in options
+            }
             if np.shape(options.get("vortex_xy", ())) == (2,):
                 shared["vortex_xy"] = options["vortex_xy"]
             self.centering_ref = estimate_centering(self.cuberef, system, progress=verbose, **shared)

@@ -11,7 +11,7 @@ from vip_qacits.sensing._learning import ZOOM_RANGE, learn
 from vip_qacits.sensing._measurement import Measurement, Readings
 from vip_qacits.sensing._model import CORE, LEAK, jitter_of, model_of
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
-from vip_qacits.sensing._search import brightest_spot
+from vip_qacits.sensing._search import brightest_spot, unlike_a_blob
 from vip_qacits.sensing._tracker import REACH, Tracker
 from vip_qacits.sensing._verdicts import Typical, verdicts
 from vip_qacits.sensing._view import View
@@ -22,6 +22,7 @@ _CHUNK_PIXELS = 600_000
 _LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
 _LEAST_KNOWN = 0.25
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
+_BLOB = 0.05
 _MOST_ZOOM = 0.06
 _MOST_RESIDUAL = 0.45
 _HOPELESS_RESIDUAL = 0.8
@@ -70,7 +71,7 @@ class Fit:
             rough, windows = rough[whole], windows[whole]
             star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
             self.learned = learn(view, windows, rough, common, self._blind, star_flux)
-        self.tracker = Tracker(view, self.learned, max(float(np.median(rough.misfit)), 0.1))
+        self.tracker = Tracker(view, self.learned, rough)
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
         self._judge(rough)
@@ -96,7 +97,9 @@ class Fit:
             )
         frames, rough = frames[seen], rough[seen]
         radius = np.hypot(*rough.tilt.T)
-        if np.mean((radius > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)) > 0.7:
+        bare = np.mean((radius > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)) > 0.7
+        scouts = spread(len(frames), 3)
+        if bare or all(unlike_a_blob(view, cube, frames[i]) < min(rough.unexplained[i], _BLOB) for i in scouts):
             raise ValueError(
                 "No coronagraphic star was found in the cube: its star shows no sign of a vortex mask. Pass the "
                 "coronagraphic frames, not the off-axis PSF, and check the system."
@@ -109,6 +112,10 @@ class Fit:
         distance = np.where(ordinary, np.hypot(*(rough.tilt - middle).T), np.inf)
         ordinary &= distance <= max(0.8 * REACH, distance.min())
         ordinary &= rough.unexplained <= 4 * np.median(rough.unexplained[ordinary]) + 0.02
+        if self._blind:  # a few frames taken elsewhere must not make a steady vortex wander
+            away = np.hypot(*(rough.vortex - np.median(rough.vortex[ordinary], axis=0)).T)
+            strays = ordinary & (away > 5 * np.median(away[ordinary]) + 0.1 * view.sampling)
+            ordinary &= ~strays | (strays.sum() > 0.1 * ordinary.sum())
         return frames[ordinary], rough[ordinary]
 
     def _believed(self, star_flux: float | None, fitted: float) -> float | None:

@@ -26,7 +26,7 @@ _MOST_CHI2 = 5.0  # over the median
 _STATIC_FLOOR = 0.005  # of the local brightness: the model's own accuracy
 ZOOM_RANGE = (0.85, 1.18)
 # The formal error of the mean position misses what the aberrations do beyond second order. This factor makes it
-# honest over simulated sequences (benchmarks/coverage.py).
+# honest over simulated sequences (benchmarks/error_bars.py).
 _UNMODELLED = 1.6
 _GAIN_SHARE = 0.4  # and the formal variance of the gain, with so few frames counted as independent, is too large
 _TWO_SIDED_GAIN = 0.1  # behind a clear pupil, a fainter star further out looks almost the same
@@ -85,7 +85,14 @@ def learn(
         image = weights.mean(axis=0) @ design[WEIGHTS]
         if steps:
             speckles = Speckles(model, weights.mean(axis=0), pattern.pivot, phase)
-            noise = Noise(model, speckles, view.white_noise(windows, vortex[0], zoom), image, known)
+            noise = Noise(
+                model,
+                speckles,
+                view.white_noise(windows, vortex[0], zoom),
+                image,
+                known,
+                frames.residual + frames.core[:, None] * frames.pattern,
+            )
         problem = Static(frames, pattern, speckles, blind)
         residual, explained = problem.mean_frame()
         if not number:

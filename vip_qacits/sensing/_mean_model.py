@@ -6,14 +6,14 @@ from vip_qacits.frames._cube import Cube
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._fit import view_of
 from vip_qacits.sensing._rough import rough_fit
-from vip_qacits.sensing._solver import linearise
+from vip_qacits.sensing._solver import images
 
 
 def model_image(image: np.ndarray, system: VortexSystem, sampling: float, vortex: np.ndarray) -> np.ndarray:
     """Return the ideal system's best match to `image`, without static speckles; NaN outside the fitted disc."""
     view, centre = view_of(system, image.shape, sampling, None, False), vortex[None]
     found = rough_fit(view, view.reader.read(Cube(image[None]), np.zeros(1, int), centre), centre, False)
-    values = found.weights[0] @ linearise(view.model.expansion, found.weights, found.tilt, False)[0, :-2]
+    values = images(view.model.expansion, found.weights, found.tilt)[0]
     model = view.image(values, vortex, (image.shape[0], image.shape[1]))
     difference = (image - model)[np.isfinite(image - model)]
     return model + np.median(difference)

@@ -7,7 +7,7 @@ elongated. The weights of these templates are linear and absorb the star's flux,
 Near each point of a coarse grid of tilts, the anchors, the templates are polynomials in the tilt.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -93,6 +93,14 @@ class Model:
         x, y = (self._weights(at[None], width, np.arange(order + 1)[:, None]) for at in tilt)
         table = self.response.masked[0]
         return (x[::-1, None] @ (y @ table.reshape(len(table), -1)).reshape(-1, *table.shape[1:]))[:, 0]
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """[source, point]: unit images of a companion, at every half step beyond the mask's own ring."""
+        axis = np.arange(1 - len(self.response.axis), len(self.response.axis)) * self.response.step / 2
+        radius = np.hypot(*square_grid(axis).T)
+        images = self.blurred(self.response.masked[0], axis, axis, _LEAK_WIDTH)[(radius > 1.2) & (radius < axis[-1])]
+        return images / np.linalg.norm(images, axis=1, keepdims=True)
 
     def two_sided(self, weights: np.ndarray) -> bool:
         """Say whether opposite tilts give much the same image, as they do behind a clear pupil."""

@@ -27,15 +27,27 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 class Noise:
-    """The shapes of error for an image `level` [point], of which only the `known` points are used."""
+    """The shapes of error for an image `level` [point], of which only the `known` points are used.
+
+    `residuals` [sample, point] show where a companion may be.
+    """
 
     def __init__(
-        self, model: Model, speckles: Speckles, white: np.ndarray, level: np.ndarray, known: np.ndarray
+        self,
+        model: Model,
+        speckles: Speckles,
+        white: np.ndarray,
+        level: np.ndarray,
+        known: np.ndarray,
+        residuals: np.ndarray,
     ) -> None:
+        brightness = ((residuals @ model.sources.T) ** 2).mean(axis=0) + 1e-300
+        companions = model.sources.T * (brightness / brightness.max()) ** 2
         level = level.clip(0) / level.max() + 1e-3
         near = np.exp(-((model.xy[:, None] - model.xy) ** 2).sum(axis=2) / (2 * model.response.step**2))
         root = np.outer(level, level) ** 0.5
-        shapes = np.array([*speckles.shapes(), white, white * root, white * root**2, near * root, near * root**2])
+        generic = [white, white * root, white * root**2, near * root, near * root**2]
+        shapes = np.array([*speckles.shapes(), *generic, companions @ companions.T])
         shapes *= np.outer(known, known)
         sizes = np.trace(shapes, axis1=1, axis2=2) / known.sum()
         sizes[:BANDS] = sizes[:BANDS].sum()

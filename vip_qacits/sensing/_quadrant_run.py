@@ -31,7 +31,9 @@ def _background(estimator: Estimator, cube: Cube, vortex: np.ndarray) -> np.ndar
             design, values = np.c_[x[ring], y[ring], np.ones(ring.sum())], image[ring].astype(float)
             miss = abs(values - design @ np.linalg.lstsq(design, values, rcond=None)[0])
             kept = miss <= np.percentile(miss, 80)  # not hot pixels, nor a companion
-            planes.append(np.linalg.lstsq(design[kept], values[kept], rcond=None)[0])
+            plane = np.linalg.lstsq(design[kept], values[kept], rcond=None)[0]
+            error = np.percentile(miss, 68) * np.sqrt(np.linalg.pinv(design.T @ design).diagonal())
+            planes.append(plane * (abs(plane) > 4 * error))
     slope_x, slope_y, level = np.median(planes[len(planes) > 1 :], axis=0)
     weights = zone_weights(estimator.zones, sampling, (0, 0))
     along = np.arange(weights.shape[-1]) - weights.shape[-1] // 2
@@ -98,6 +100,4 @@ def measure_quadrants(
 def _holds_light(estimator: Estimator, sums: np.ndarray) -> bool:
     """Say whether the zones hold more than noise. Behind a clear pupil, a centred star leaves nothing to see."""
     totals = sums[:, estimator.used[-1], 2]
-    return estimator.method == "cubic" or bool(
-        np.percentile(totals, 80) > 3 * np.median(abs(sums[:, estimator.used[-1], :2])) / 2
-    )
+    return estimator.method == "cubic" or bool(np.median(totals) > np.median(abs(sums[:, estimator.used[-1], :2])))

@@ -67,7 +67,9 @@ class Quadrants:
             weights, (rows, columns) = self.weights(centre, float)
             x, y = windows.corner[index]
             inside = np.s_[index, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x]
-            sums.append((windows.pixels[inside].ravel() * windows.unit[index] + windows.level[index]) @ weights)
+            level, slope_x, slope_y = windows.plane[index].astype(float)
+            plane = level + slope_x * np.r_[inside[2]] + slope_y * np.r_[inside[1]][:, None]
+            sums.append((windows.pixels[inside] * windows.unit[index] + plane).ravel() @ weights)
             holed.append(windows.lost[inside].ravel() @ weights[:, 2::3] > 0.5)
         return np.reshape(sums, (-1, 3, 3)), np.array(holed), windows.clipped > 0
 

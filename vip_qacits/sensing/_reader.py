@@ -12,26 +12,48 @@ _BAND_MARGIN = 1.05  # for a sampling or a Lyot stop that is a little off
 _MOST_DOUBT = 30.0  # a filled pixel with more than this times the noise variance is not used
 _MOST_MISSING = 0.7
 _MOST_PASSES = 12
+_WILD = 1e6  # times the image: such a pixel would take all the digits
 _PLATEAU = 3  # this many pixels at exactly the highest value are clipped, or else harmless to fill
 _SYMMETRIC = 8  # and this many can be equal by symmetry alone
 
 
 @dataclass
 class Windows(PerFrame):
-    """Mended windows, each divided by its `unit` after its `level` was subtracted.
+    """Mended windows, each divided by its `unit` after a `plane` was subtracted.
 
-    `corner` is the (x, y) of the first pixel, `lost` marks pixels that could not be filled, `noise` is the
+    `plane` holds the value at the first pixel and the slopes in x and y. `corner` is the (x, y) of that pixel,
+    `lost` marks pixels that could not be filled, `noise` is the
     rms per pixel, and `clipped` and `mended` count saturated and other replaced pixels.
     """
 
     pixels: np.ndarray
     corner: np.ndarray
-    level: np.ndarray
+    plane: np.ndarray
     unit: np.ndarray
     lost: np.ndarray
     noise: np.ndarray
     clipped: np.ndarray
     mended: np.ndarray
+
+
+def _quantiles(values: np.ndarray, *shares: float) -> list[np.ndarray]:
+    """Return quantiles of the values of each window, without its NaN; zero if it has no others."""
+    ordered = np.sort(values.reshape(len(values), -1), axis=1)
+    known = np.maximum(np.count_nonzero(ordered == ordered, axis=1) - 1, 0)
+    below, above = (
+        [ordered[np.arange(len(ordered)), side(known * share).astype(int)] for share in shares]
+        for side in (np.floor, np.ceil)
+    )
+    return [np.where(low == low, (low + high) / 2, 0) for low, high in zip(below, above)]
+
+
+def _slope(lines: np.ndarray) -> np.ndarray:
+    """Return each window's slope per pixel along its `lines`, from pairs of pixels on either side of the star."""
+    length = lines.shape[2]
+    near = np.arange(0, length // 3, 3)
+    return _quantiles(
+        (lines[:, :, length - 1 - near] - lines[:, :, near]) / (length - 1 - 2 * near).astype(lines.dtype), 0.5
+    )[0]
 
 
 class Reader:
@@ -65,21 +87,28 @@ class Reader:
             high[broken] = raw[broken].max(axis=(1, 2), where=present, initial=-np.inf)
             raw = np.where(missing, np.nan, raw)
         clipped = self._clipped(raw, high)
-        # A median is not upset by a cosmic ray, so the star keeps its digits in single precision.
-        sparse = np.sort(raw[:, ::4, ::4].reshape(count, -1), axis=1)
-        known = np.isfinite(sparse).sum(axis=1)
-        level, bright = (np.nan_to_num(sparse[np.arange(count), (known * part).astype(int)]) for part in (0.3, 0.98))
+        # Medians are not upset by a cosmic ray, and what is left keeps its digits in single precision.
         with np.errstate(all="ignore"):
+            slopes = [_slope(lines) for lines in (raw[:, ::4], raw.swapaxes(1, 2)[:, ::4])]
+            along_x, along_y = (
+                np.outer(slope, np.arange(n, dtype=raw.dtype)) for slope, n in zip(slopes, self.shape[::-1])
+            )
+            pixels = raw - along_x[:, None] - along_y[:, :, None]
+            level, bright = _quantiles(pixels[:, ::4, ::4], 0.3, 0.98)
             unit = np.where(bright > level, bright - level, np.where(high > level, high - level, 1)).astype(raw.dtype)
-            pixels = ((raw - level[:, None, None]) / unit[:, None, None]).astype(np.float32, copy=False)
-            missing[high > level + 1e6 * unit] |= pixels[high > level + 1e6 * unit] > 1e6
-            missing[low < level - 1e6 * unit] |= pixels[low < level - 1e6 * unit] < -1e6
+            pixels -= level[:, None, None]
+            pixels /= unit[:, None, None]
+            wild = np.flatnonzero((high > level + _WILD * unit) | (low < level - _WILD * unit))
+            missing[wild] |= abs(pixels[wild]) > _WILD
+            pixels = pixels.astype(np.float32, order="C", copy=False)
         for index, mask in clipped.items():
             missing[index] |= mask
         gappy = missing.any(axis=(1, 2))
         pixels[gappy] = np.where(missing[gappy], 0, pixels[gappy])
         excess, noise = self._outliers(pixels)
-        windows = Windows(pixels, corner, level, unit.astype(float), missing, noise, *np.zeros((2, count), int))
+        windows = Windows(
+            pixels, corner, np.c_[level, *slopes], unit.astype(float), missing, noise, *np.zeros((2, count), int)
+        )
         for index in np.flatnonzero(gappy | (excess.max(axis=(1, 2)) > 0)).tolist():
             self._mend(windows, index)
         for index, mask in clipped.items():

@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from vip_qacits.frames._cube import Cube
-from vip_qacits.sensing._model import GAUSSIANS, GLOW, LEAK, TEMPLATES, Anchor, Model
+from vip_qacits.sensing._model import CORE, GAUSSIANS, GLOW, LEAK, TEMPLATES, Anchor, Model
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._records import PerFrame
 from vip_qacits.sensing._search import brightest_spot, match
@@ -59,11 +59,12 @@ def _with_background(model: Model, anchor: Anchor) -> np.ndarray:
     return np.concatenate([table, planes], axis=2)
 
 
-def _less_planes(model: Model, data: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return `data` less the plane that best fits its `used` points."""
-    weighted = model.planes * used[:, None]
-    fit = np.linalg.solve(weighted @ model.planes.T + 1e-9 * np.eye(3), weighted @ data[:, :, None])
-    return data - fit[:, :, 0] @ model.planes
+def _less_planes(planes: np.ndarray, data: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return `data` [frame, point] less the sum of `planes` [3, point] that best fits its `used` points."""
+    used = used[:1] if (used == used[0]).all() else used
+    weighted = planes * used[:, None]
+    fit = np.linalg.solve(weighted @ planes.T + 1e-9 * np.eye(3), weighted @ data[:, :, None])
+    return data - fit[:, :, 0] @ planes
 
 
 def rough_fit(view: View, windows: Windows, centres: np.ndarray, moving: bool, zoom: float = 1.0) -> Estimates:
@@ -81,7 +82,7 @@ def rough_fit(view: View, windows: Windows, centres: np.ndarray, moving: bool, z
         part = windows[active] if attempt else windows
         data, known = view.disc(part, vortex[active], zoom)
         outermost = np.max(radius * known, axis=1, keepdims=True)
-        data = _less_planes(model, data, known & (radius > 0.8 * outermost)) * known
+        data = _less_planes(model.planes, data, known & (radius > 0.8 * outermost)) * known
         if not attempt:
             unit = np.maximum(5 * abs(data).sum(axis=1) * model.response.step**2, 1e-300)
             weights[active, template] = 1.0
@@ -94,7 +95,7 @@ def rough_fit(view: View, windows: Windows, centres: np.ndarray, moving: bool, z
         freedom = np.maximum(known.sum(axis=1) - len(problem.priors), 1)
         weights[active], tilt[active], misfit[active] = found.weights, found.tilt, found.chi2 / freedom
         variance[active] = found.variance * misfit[active, None] * _CORRELATED_POINTS
-        structure = (_less_planes(model, data, known) * point_weights) ** 2
+        structure = (_less_planes(model.planes, data, known) * point_weights) ** 2
         unexplained[active] = (found.chi2 + 1e-30) / (structure.sum(axis=1) + 1e-30)
         unexplained[active[known.sum(axis=1) < _LEAST_POINTS]] = 1.0
         lost[active] = 1 - known.mean(axis=1)
@@ -122,7 +123,9 @@ def rough_search(view: View, cube: Cube, frames: np.ndarray, guess: np.ndarray, 
 
     centres = np.tile(guess, (len(frames), 1))
     found = about(np.arange(len(frames)), centres)
-    doubtful = np.flatnonzero(found.unexplained > min(0.1, 3 * found.unexplained.min() + 0.01))
+    # The halo of a star further off passes for a star beside the mask, or for one without a core.
+    odd = (np.hypot(*found.tilt.T) > 0.6) | (found.weights @ CORE < 0.3 * found.weights[:, GAUSSIANS].sum(axis=1))
+    doubtful = np.flatnonzero(odd | (found.unexplained > min(0.1, 3 * found.unexplained.min() + 0.01)))
     spots = np.array([brightest_spot(cube, frames[index], view.sampling) for index in doubtful]).reshape(-1, 2)
     elsewhere = np.hypot(*(spots - guess).T) > view.sampling
     retry(doubtful[elsewhere], spots[elsewhere])

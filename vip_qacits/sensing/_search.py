@@ -3,7 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from vip_qacits.frames._cube import Cube
 from vip_qacits.sensing._model import WIDTHS, Model, square_grid
@@ -40,6 +40,23 @@ def brightest_spot(cube: Cube, frame: int, sampling: float) -> np.ndarray:
     )
     y, x = np.unravel_index(np.argmax(narrow - wide), narrow.shape)
     return np.array([x, y]) * step + (step - 1) / 2 + margin
+
+
+def unlike_a_blob(view: View, cube: Cube, frame: int) -> float:
+    """Return the share of a frame's brightest source that a round, single-peaked image cannot explain."""
+    model, frames, centre = view.model, np.array([frame]), brightest_spot(cube, frame, view.sampling)[None]
+    radius, origin = np.hypot(*model.xy.T), np.zeros(1)
+    for _ in range(4):
+        (data,), (known,) = view.disc(view.reader.read(cube, frames, centre), centre)
+        top = (data - data[known].max(initial=0) / 2).clip(0) * known + 1e-300
+        centre = centre + top @ model.xy / top.sum() * view.sampling
+    blobs = [model.blurred(model.response.unmasked[0], origin, origin, width)[0] for width in WIDTHS]
+    blobs += [np.exp(-((radius / width) ** 2)) for width in np.geomspace(0.4, 5, 8)]
+    planes = np.linalg.qr(model.planes[:, known].T)[0]
+    design, values = (part - planes @ (planes.T @ part) for part in (np.transpose(blobs)[known], data[known]))
+    return (
+        optimize.nnls(design, values / (np.linalg.norm(values) + 1e-300))[1] ** 2 if known.sum() > len(blobs) else 1.0
+    )
 
 
 class _Dictionary:

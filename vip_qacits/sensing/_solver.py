@@ -77,12 +77,10 @@ def _by_anchor(tilt: np.ndarray) -> Iterator[tuple[Anchor, np.ndarray | slice]]:
 
 def linearise(tables: Tables, weights: np.ndarray, tilt: np.ndarray, moving: bool) -> np.ndarray:
     """Return [frame, parameter, point]: the templates, then the derivatives by tilt and, if `moving`, by shift."""
-    design, count = None, weights.shape[1]
+    count, points = tables(next(_by_anchor(tilt[:1]))[0]).shape[2:]
+    design = np.empty((len(tilt), count + (4 if moving else 2), points))
     for anchor, members in _by_anchor(tilt):
         table = tables(anchor)
-        points = table.shape[-1]
-        if design is None:
-            design = np.empty((len(tilt), count + (4 if moving else 2), points))
         terms = monomials(tilt[members] - np.multiply(anchor, ANCHOR_STEP))
         design[members, :count] = (terms[:, 0] @ table[0].reshape(terms.shape[2], -1)).reshape(-1, count, points)
         mixed = (terms[:, :, :, None] * weights[members, None, None]).reshape(len(terms), 3, -1)
@@ -90,8 +88,17 @@ def linearise(tables: Tables, weights: np.ndarray, tilt: np.ndarray, moving: boo
             design[members, count + axis] = mixed[:, 1 + axis] @ table[0].reshape(-1, points)
             if moving:
                 design[members, count + 2 + axis] = mixed[:, 0] @ table[1 + axis].reshape(-1, points)
-    assert design is not None
     return design
+
+
+def images(tables: Tables, weights: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+    """Return [frame, point]: the model itself."""
+    result = np.empty((len(tilt), tables(next(_by_anchor(tilt[:1]))[0]).shape[-1]))
+    for anchor, members in _by_anchor(tilt):
+        terms = monomials(tilt[members] - np.multiply(anchor, ANCHOR_STEP))[:, 0]
+        mixed = (terms[:, :, None] * weights[members, None]).reshape(len(terms), -1)
+        result[members] = mixed @ tables(anchor)[0].reshape(mixed.shape[1], -1)
+    return result
 
 
 def _bounded(normal: np.ndarray, sides: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from vip_qacits.sensing._model import CORE, GAUSSIANS, TEMPLATES, Anchor
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
 from vip_qacits.sensing._search import match
-from vip_qacits.sensing._solver import FREE, Problem, linearise, solve
+from vip_qacits.sensing._solver import FREE, Problem, images, solve
 from vip_qacits.sensing._variation import FLUX_NOISE
 from vip_qacits.sensing._view import View
 
@@ -32,26 +32,28 @@ MOST_LOST = 0.01  # share of the learned points that a frame may lack
 
 
 class Tracker:
-    """Measures frames. `typical` is the misfit of the usual frame's rough fit."""
+    """Measures frames. `rough` holds the rough fits of the frames that were learned from."""
 
-    def __init__(self, view: View, learned: Learned, typical: float) -> None:
-        self._view, self.learned, self._typical = view, learned, typical
+    def __init__(self, view: View, learned: Learned, rough: Estimates) -> None:
+        self._view, self.learned, self._typical = view, learned, max(float(np.median(rough.misfit)), 0.1)
+        self._most_unexplained = min(0.8, 4 * float(np.median(rough.unexplained)) + 0.1)
         self._pixels = view.sampling * learned.zoom
         self._basis = np.r_[learned.weights[None], learned.modes[1:]]
         self._spread = weight_spread() * (learned.weights @ CORE)
         mean, bounds = np.eye(len(self._basis))[0], (learned.tilt - REACH, learned.tilt + REACH)
-        usual, free = (self._tables(basis, learned.whiten) for basis in (self._basis, np.diag(self._spread)))
+        usual, free = (self._tables(basis) for basis in (self._basis, np.diag(self._spread)))
         self._usual = Problem(usual, mean, np.where(mean, FLUX_NOISE**-2, 1), learned.wander, bounds=bounds)
         self._free = Problem(free, learned.weights / self._spread, np.ones(TEMPLATES), 0, GAUSSIANS.stop, bounds)
-        self._freedom, self._flux_ratios = learned.known.sum() - 7, self._basis @ CORE / (learned.weights @ CORE)
+        self._freedom = learned.known.sum() - 7
         self._two_sided = view.model.two_sided(learned.weights)  # then each frame is fitted from both sides
-        self._enclosed = self._tables(np.eye(TEMPLATES), view.model.window[:, None])
+        self._images = lru_cache(maxsize=48)(lambda anchor: learned.pattern.tables(anchor)[:1].copy())
+        self._planes = np.linalg.qr((view.model.planes * learned.known).T)[0]
 
-    def _tables(self, basis: np.ndarray, points: np.ndarray) -> Callable[[Anchor], np.ndarray]:
+    def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
         @lru_cache(maxsize=48)
         def tables(anchor: Anchor) -> np.ndarray:
             table = basis @ self.learned.pattern.tables(anchor)
-            return (table.reshape(-1, len(points)) @ points).reshape(*table.shape[:-1], -1)
+            return (table.reshape(-1, table.shape[-1]) @ self.learned.whiten).reshape(table.shape)
 
         return tables
 
@@ -65,7 +67,7 @@ class Tracker:
         else:
             problem, basis, amounts = replace(self._free, wander=wander), np.diag(self._spread), weights / self._spread
         vortex, tilt, active = vortex.copy(), tilt.clip(*problem.bounds), np.arange(count)
-        variance, (chi2, excess, lost) = np.empty((count, 2)), np.empty((3, count))
+        variance, (chi2, excess, lost, unexplained) = np.empty((count, 2)), np.empty((4, count))
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
@@ -73,6 +75,7 @@ class Tracker:
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
             amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
             chi2[active], excess[active] = found.chi2, found.excess
+            unexplained[active] = self._unexplained(data, found.weights @ basis, found.tilt)
             lost[active] = 1 - known[:, learned.known].mean(axis=1)
             length = np.hypot(*found.shift.T)
             vortex[active] += found.shift * self._pixels / np.maximum(1, length / 0.25)[:, None]
@@ -84,9 +87,19 @@ class Tracker:
         variance = variance * np.maximum(misfit, 0.7)[:, None] + learned.gain_variance * (tilt - learned.tilt) ** 2
         misfit[(abs(tilt - learned.tilt) > 0.999 * REACH).any(axis=1) | (lost > MOST_LOST)] = np.inf
         misfit[active] = np.maximum(misfit[active], _USUAL_MISFIT)
+        misfit[unexplained > self._most_unexplained] = np.inf
         counts = windows.clipped.copy(), windows.mended.copy()
         estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
         return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS)
+
+    def _unexplained(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+        """Return the share of each image that the model misses, unweighted.
+
+        The weighting forgives so much in the bright parts that it can overlook a star that is not there at all.
+        """
+        both = np.array([data - images(self._images, weights, tilt), data]) * self.learned.known
+        missed, whole = (both**2).sum(axis=2) - ((both @ self._planes) ** 2).sum(axis=2)
+        return missed / np.maximum(whole, 1e-3 * missed + 1e-300)
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
@@ -95,7 +108,10 @@ class Tracker:
         learned, start = self.learned, self._usual.mean[None]
         found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
-        return found.tilt[0] if usual and abs(found.weights[0] @ self._flux_ratios - 1) < _USUAL_EXCESS else None
+        usual = (
+            usual and self._unexplained(data[None], found.weights @ self._basis, found.tilt) < self._most_unexplained
+        )
+        return found.tilt[0] if usual else None
 
     def measure(self, cube: Cube, frames: np.ndarray, given: np.ndarray | None) -> Estimates:
         """Measure some frames, with the vortex at `given` [frame, 2] or else wherever it is."""
@@ -126,7 +142,7 @@ class Tracker:
 
     def leaked(self, found: Estimates) -> np.ndarray:
         """Return the fitted model's flux in the window."""
-        return (linearise(self._enclosed, found.weights, found.tilt, False)[:, :-2, 0] * found.weights).sum(axis=1)
+        return images(self._images, found.weights, found.tilt) @ self._view.model.window
 
     def _brightness(self, found: Estimates) -> np.ndarray:
         return found.weights @ CORE / (self.learned.weights @ CORE)
@@ -134,7 +150,8 @@ class Tracker:
     def _better(self, first: Estimates, second: Estimates) -> Estimates:
         """Choose between two fits. The second has more freedom, which costs precision, so it must be needed."""
         brightness = self._brightness(second)
-        needed = np.where(abs(brightness - 1) < 0.4, 0.6 * first.misfit, first.misfit - _SIGNIFICANT) > second.misfit
+        alike = abs(brightness - self._brightness(first)) < 0.4 * self._brightness(first)
+        needed = np.where(alike, 0.6 * first.misfit, first.misfit - _SIGNIFICANT) > second.misfit
         second.misfit /= np.maximum(brightness, 1) ** 2
         second[~needed] = first[~needed]
         return second

@@ -95,14 +95,16 @@ def variation(frames: Linearised, design: np.ndarray, scatter: np.ndarray, blind
     """
     count, mean = len(scatter), frames.weights.mean(axis=0)
     spread = weight_spread() * abs(frames.core.mean())
-    gram, pull = design @ design.swapaxes(1, 2), (design @ scatter[:, :, None])[:, :, 0]
-    strain = np.c_[frames.weights - mean, np.zeros((count, 2)), frames.displacement]
+    present = np.c_[frames.weights - mean, np.zeros((count, 2)), frames.displacement]
+    target = scatter + (present[:, None] @ design)[:, 0]
+    gram, pull = design @ design.swapaxes(1, 2), design @ target[:, :, None]
 
     def fit(wander: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        prior = np.r_[spread, FREE, FREE, [max(wander, 1e-9)] * 2] ** -2.0
-        covariance = np.linalg.inv(gram + np.diag(prior))
-        step = (covariance @ (pull - prior * strain)[:, :, None])[:, :, 0]
-        return strain + step, covariance, ((scatter - (step[:, None] @ design)[:, 0]) ** 2).sum(axis=1) + 1e-9
+        prior = np.r_[spread, FREE, FREE, wander, wander]
+        scale = np.outer(prior, prior)
+        covariance = np.linalg.inv(gram * scale + np.eye(len(prior))) * scale
+        found = (covariance @ pull)[:, :, 0]
+        return found, covariance, ((target - (found[:, None] @ design)[:, 0]) ** 2).sum(axis=1) + 1e-9
 
     found, covariance, chi2 = fit(FREE * blind)
     wander = 0.0

@@ -54,7 +54,7 @@ def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarr
         Flag.NO_STAR: no_star,
         Flag.SATURATED: holed & (found.clipped > 0),
         Flag.BAD_PIXELS: holed & (found.clipped == 0),
-        Flag.POOR_FIT: ~(off_mask | open_loop | no_star | holed) & poor,
+        Flag.POOR_FIT: ~(off_mask | no_star | holed) & poor,
     }
     flags = sum(np.where(raised, int(flag), 0) for flag, raised in reasons.items())
     return np.asarray(flags), seen & (concentration > _NO_CORE)

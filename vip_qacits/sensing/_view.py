@@ -24,7 +24,9 @@ class View:
         self.reader = Reader(shape, radius, 0.5 / (response.step * sampling), integrate, saturation)
         self._disc = np.flatnonzero(response.disc)
 
-    def disc(self, windows: Windows, centres: np.ndarray, zoom: float = 1.0, slack: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    def disc(
+        self, windows: Windows, centres: np.ndarray, zoom: float = 1.0, slack: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return [frame, point]: the flux per (lambda/D)^2, up to a constant; and where it is known."""
         values, known = self.reader.sample(windows, centres, self.offsets * zoom, slack)
         values, known = (array.reshape(len(array), -1).take(self._disc, axis=1) for array in (values, known))

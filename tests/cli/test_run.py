@@ -1,0 +1,285 @@
+import gzip
+import os
+import re
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.wcs import WCS
+
+import vip_qacits as vq
+from vip_qacits.cli import main
+
+FILES = ["angles.fits", "centering.fits", "cube.fits", "report.html"]
+COMMAND = [sys.executable, "-m", "vip_qacits"]
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the command in an empty folder; return what it printed, or with `fails` its one line of error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, fails=False):
+        status, printed = main([str(argument) for argument in arguments]), capsys.readouterr()
+        assert status == int(fails), printed.err
+        if fails:
+            assert len(printed.err.splitlines()) == 1
+        return printed.err if fails else printed.out
+
+    return run
+
+
+@pytest.fixture
+def inputs(cli, night):
+    cube = night.cube.copy()
+    cube[5] *= 0.2
+    fits.writeto("in.fits", cube)
+    np.savetxt("angles.txt", night.angles)
+    return ["in.fits", "--system", "naco_lp", "--angles", "angles.txt"]
+
+
+def test_the_real_cube_from_its_files(cli, data):
+    folder = data / "naco_betapic"
+    cli(
+        "run",
+        folder / "naco_betapic_cube.fits",
+        "--system",
+        "naco_lp",
+        "--angles",
+        folder / "naco_betapic_pa.fits",
+        "--out",
+        "a",
+    )
+    assert "as the angles" in cli("run", folder / "naco_betapic_with_angles.fits", "--system", "naco_lp", "--out", "b")
+    assert sorted(os.listdir("a")) == sorted(os.listdir("b")) == FILES
+    expected = vq.cube_recenter_qacits(fits.getdata(folder / "naco_betapic_cube.fits"), "naco_lp")
+    np.testing.assert_array_equal(fits.getdata("a/cube.fits"), expected)
+    assert fits.getdata("a/angles.fits").shape == (61,)
+
+
+def test_results_are_in_step_and_can_be_selected_again(cli, inputs, night):
+    cli("run", *inputs, "--out", "first", "--best", 50)
+    cli("select", "first", "--out", "looser", "--max-offset", "100mas")
+    os.rename("in.fits", "moved.fits")
+    cli("select", "looser", "--out", "tighter", "--max-offset", "0.4px", "--sigma", 3)
+    assert "--cube" in cli("select", "first", "--out", "again", fails=True)
+    cli("select", "first", "--out", "again", "--cube", "moved.fits", "--tolerate", "no-star")
+    counts = []
+    for folder in ("first", "looser", "tighter", "again"):
+        centering = vq.Centering.read(f"{folder}/centering.fits")
+        cube, angles = centering.select(centering.recenter(fits.getdata("moved.fits")), night.angles)
+        np.testing.assert_array_equal(fits.getdata(f"{folder}/cube.fits"), cube)
+        np.testing.assert_allclose(fits.getdata(f"{folder}/angles.fits"), angles)
+        counts.append(len(cube))
+    assert counts[:2] + counts[3:] == [12, 23, 24]
+    assert 0 < counts[2] < 23
+
+
+def scaled(cube):
+    hdu = fits.PrimaryHDU(np.round((cube - 1e4) / (cube.max() / 3e4)).astype("i2"))
+    hdu.data[2, 30, 30] = -32768
+    hdu.header.update(BSCALE=float(cube.max() / 3e4), BZERO=1e4, BLANK=-32768)
+    hdu.writeto("x.fits")
+
+
+def gzipped(cube):
+    fits.writeto("plain.fits", cube)
+    with open("plain.fits", "rb") as source, gzip.open("x.fits.gz", "wb", 1) as target:
+        shutil.copyfileobj(source, target)
+
+
+def one_file_per_frame(cube):
+    os.mkdir("la nuit d'été")
+    for index, frame in enumerate(cube):
+        fits.writeto(f"la nuit d'été/frame{index}.fits", frame)
+
+
+def extensions(cube, *names):
+    hdus = [fits.ImageHDU(cube if name == names[-1] else 0 * cube, name=name) for name in names]
+    fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto("x.fits")
+
+
+STORAGE = {
+    "scaled": (scaled, "x.fits"),
+    "unsigned": (lambda cube: fits.writeto("x.fits", (cube / cube.max() * 6e4 + 2000).astype("u2")), "x.fits"),
+    "gzip": (gzipped, "x.fits.gz"),
+    "tiles": (lambda cube: fits.CompImageHDU(cube.astype("i4")).writeto("x.fits.fz"), "x.fits.fz"),
+    "science extension": (lambda cube: extensions(cube, "ERR", "SCI"), "x.fits"),
+    "named extension": (lambda cube: extensions(cube, "LEFT", "RIGHT"), "x.fits[right]"),
+    "npy": (lambda cube: np.save("x.npy", np.asfortranarray(cube)), "x.npy"),
+    "folder": (one_file_per_frame, "la nuit d'été"),
+    "glob": (one_file_per_frame, "la nuit d'été/fr*.fits"),
+}
+
+
+@pytest.mark.parametrize("form", STORAGE)
+def test_forms_of_storage(cli, night, measured, form):
+    write, name = STORAGE[form]
+    write(night.cube)
+    cli("run", name, "--system", "naco_lp", "--out", "résultats 1")
+    np.testing.assert_allclose(vq.Centering.read("résultats 1/centering.fits").star_xy, measured.star_xy, atol=0.01)
+    assert np.isnan(fits.getdata("résultats 1/cube.fits")).sum() == (4 if form == "scaled" else 0)
+
+
+def test_a_spectral_cube(cli, night, measured):
+    fits.writeto("x.fits", np.array([night.cube, 2 * night.cube]))
+    cli("run", "x.fits", "--system", "naco_lp", "--sampling", 3.603, 3.603, "--best", 50, "--out", "out")
+    written = fits.getdata("out/cube.fits")
+    assert written.shape == (2, 12, 64, 64)
+    np.testing.assert_allclose(written[1], 2 * written[0], atol=1)
+
+
+def test_the_header_is_kept_and_its_reference_pixel_stays_on_the_star(cli, night):
+    star = night.star_xy.mean(axis=0)
+    header = fits.Header(
+        dict(OBJECT="<script>alert(1)</script>", SLOPPY=1.5, ACCENT="cafe", CTYPE1="RA---TAN", CTYPE2="DEC--TAN")
+    )
+    header.update(CRPIX1=star[0] + 1, CRPIX2=star[1] + 1, CRVAL1=86.8, CRVAL2=-51.0, CDELT1=-7.5e-6, CDELT2=7.5e-6)
+    fits.writeto("a<b>.fits", night.cube, header, checksum=True)
+    with open("a<b>.fits", "r+b") as file:
+        text = file.read(2880).replace(b"  1.5", b"1.5.x").replace(b"cafe", b"caf\xe9").replace(b"ACCENT ", b"accent ")
+        file.seek(0)
+        file.write(text)
+    cli("run", "a<b>.fits", "--system", "naco_lp", "--out", "out")
+    with fits.open("out/cube.fits", checksum=True) as hdus:
+        hdus.verify("exception")
+        written = hdus[0].header
+    np.testing.assert_allclose(WCS(written).celestial.world_to_pixel_values(86.8, -51.0), (32, 32), atol=0.06)
+    assert written["OBJECT"] == header["OBJECT"]
+    assert "1.5.x" in written.tostring()
+    assert "vip_qacits" in str(written["HISTORY"])
+    with open("out/report.html", encoding="utf-8") as file:
+        page = file.read()
+    assert "a&lt;b&gt;.fits" in page
+    assert "<script" not in page
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
+
+
+def test_the_report_in_a_browser(cli, inputs, tmp_path):
+    if (browser := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+        pytest.skip("Chromium is not installed")
+    cli("run", *inputs, "--out", "out")
+    probe = "<script>onload = () => document.title = [...document.images].map(i => i.naturalWidth).join()</script>"
+    (tmp_path / "probe.html").write_bytes((tmp_path / "out/report.html").read_bytes() + probe.encode())
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+    flags += " --disable-component-update" + " --no-sandbox" * (os.geteuid() == 0)
+    command = [
+        browser,
+        *flags.split(),
+        f"--user-data-dir={tmp_path}/profile",
+        "--dump-dom",
+        (tmp_path / "probe.html").as_uri(),
+    ]
+    page = subprocess.run(command, capture_output=True, timeout=120, check=True).stdout.decode()
+    assert "<title>1100,1100</title>" in page
+    assert "<td>5</td><td>cloud or no star</td>" in page
+    assert " mas)" in page
+
+
+def test_system_and_exposure_come_from_the_headers(cli, night):
+    header = fits.Header(
+        {"INSTRUME": "NAOS+CONICA", "HIERARCH ESO INS OPTI1 NAME": "AGPM", "HIERARCH ESO DET DIT": 0.2}
+    )
+    fits.writeto("x.fits", night.cube, header)
+    header["HIERARCH ESO DET DIT"] = 0.004
+    fits.writeto("psf.fits", night.psf / 50, header)
+    printed = cli("run", "x.fits", "--psf", "psf.fits", "--method", "outer", "--out", "out")
+    assert "Using the system naco_lp" in printed
+    assert "Exposure ratio 50 " in printed
+    assert vq.Centering.read("out/centering.fits").flux[0] == pytest.approx(night.psf[21:44, 21:44].sum(), rel=0.02)
+
+
+def test_nothing_is_overwritten_unasked_and_an_input_never(cli, inputs):
+    cli("run", *inputs, "--out", "out")
+    before = {name: os.stat(f"out/{name}").st_mtime_ns for name in FILES}
+    assert "--overwrite" in cli("run", *inputs, "--out", "out", fails=True)
+    os.symlink("out/cube.fits", "link.fits")
+    assert "is an input" in cli("run", "link.fits", "--system", "naco_lp", "--out", "out", "--overwrite", fails=True)
+    assert "is an input" in cli("select", "out", "--out", "out", "--overwrite", fails=True)
+    assert "No frame is left" in cli("run", *inputs, "--out", "out", "--overwrite", "--max-leak", 1e-9, fails=True)
+    assert before == {name: os.stat(f"out/{name}").st_mtime_ns for name in os.listdir("out")}
+    cli("run", *inputs[:3], "--out", "out", "--overwrite")
+    assert sorted(os.listdir("out")) == FILES[1:]
+
+
+def cut(name, length):
+    os.truncate(name, length)
+    return name
+
+
+@pytest.mark.parametrize(
+    ("prepare", "message"),
+    [
+        (lambda cube: "absent.fits", "no FITS or .npy file"),
+        (lambda cube: fits.writeto("x.fits", cube) or cut("x.fits", 200_000), "truncated"),
+        (lambda cube: fits.writeto("x.fits", cube) or cut("x.fits", 1000), "truncated"),
+        (lambda cube: gzipped(cube) or cut("x.fits.gz", 100_000), "truncated"),
+        (lambda cube: fits.CompImageHDU(cube).writeto("x.fits") or cut("x.fits", 60_000), "truncated"),
+        (lambda cube: np.save("x.npy", cube) or cut("x.npy", 100_000), "truncated"),
+        (lambda cube: np.save("x.npy", np.array([print], object)) or "x.npy", "Python objects"),
+        (lambda cube: extensions(cube, "LEFT", "RIGHT") or "x.fits", r"name one.*\[LEFT\] 24x64x64"),
+        (lambda cube: fits.writeto("x.fits", cube[0, 0]) or "x.fits", "no frames"),
+        (lambda cube: fits.writeto("1.fits", cube[0]) or fits.writeto("2.fits", cube[0, 1:]) or ".", "one sequence"),
+    ],
+)
+def test_a_bad_file_gives_one_line_and_no_result(cli, night, prepare, message):
+    assert re.search(message, cli("run", prepare(night.cube), "--system", "naco_lp", "--out", "out", fails=True))
+    assert not os.path.exists("out")
+
+
+def test_a_full_disk_leaves_nothing(inputs, measured):
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+
+    done = subprocess.run(
+        [*COMMAND, "run", *inputs, "--out", "a/b", "--quiet"], preexec_fn=small_disk, capture_output=True
+    )
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+    assert b"make room" in done.stderr
+    assert not os.path.exists("a")
+
+
+def test_an_interrupt_leaves_nothing(cli, night):
+    np.save("x.npy", np.resize(night.cube, (3000, 64, 64)))
+    command = [*COMMAND, "run", "x.npy", "--system", "naco_lp", "--out", "out", "--quiet"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
+        while process.poll() is None and not (os.path.exists("out") and os.listdir("out")):
+            time.sleep(0.005)
+        process.send_signal(signal.SIGINT)
+        assert (process.stderr.read().count(b"\n"), process.wait()) == (1, 130)
+    assert not os.path.exists("out")
+
+
+def test_a_cube_is_streamed(cli, night):
+    cube = np.lib.format.open_memmap("x.npy", "w+", "f4", (3000, 256, 256))
+    cube[:, 50:114, 150:214] = np.resize(night.cube, (3000, 64, 64))
+    tracemalloc.start()
+    try:
+        cli("run", "x.npy", "--system", "naco_lp", "--out", "out", "--nproc", 1)
+        assert tracemalloc.get_traced_memory()[1] < cube.nbytes / 3
+    finally:
+        tracemalloc.stop()
+        shutil.rmtree("out", ignore_errors=True)
+        os.remove("x.npy")
+
+
+def test_the_demo(cli):
+    printed = cli("demo")
+    assert float(re.search(r"estimates are ([\d.]+) lambda/D", printed)[1]) < 0.04
+    assert float(re.search(r"S/N ([\d.]+)", printed)[1]) > 5
+    assert sorted(os.listdir("qacits-demo")) == sorted([*FILES, "pca.fits", "pca.png"])
+
+
+def test_systems(cli):
+    assert all(name in cli("systems") for name in vq.list_systems())
+    assert re.search(r"lyot_inner +0\.2 +assumed", cli("systems", "naco_lp"))
+    assert "Did you mean 'naco_lp'" in cli("systems", "naco", fails=True)

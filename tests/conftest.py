@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from astropy.io import fits
+from helpers import CALM
+
+import vip_qacits as vq
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("VIP_QACITS_CACHE", str(tmp_path_factory.getbasetemp().parent / "responses"))
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("VIP_QACITS_DATA", Path(__file__).parents[2] / "shared/data"))
+    if not (folder / "naco_betapic").is_dir():
+        stop = pytest.fail if os.environ.get("VIP_QACITS_REQUIRE_DATA") else pytest.skip
+        stop(f"the reference data are not in {folder}; set VIP_QACITS_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def beta_pic(data):
+    cube, angles = (fits.getdata(data / f"naco_betapic/naco_betapic_{name}.fits") for name in ("cube", "pa"))
+    return cube.astype(float), angles.ravel().astype(float) - 104.39
+
+
+@pytest.fixture(scope="session")
+def night():
+    """A short NACO sequence with its truth. Its cube is read-only, so that no test or call can change it."""
+    scene = dict(vortex_xy=(31.3, 32.6), size=64, field_rotation=60, companions=[(5, 60, 2e-3)])
+    sequence = vq.simulate_sequence("naco_lp", 24, CALM, seed=3, **scene)
+    sequence.cube.flags.writeable = False
+    return sequence
+
+
+@pytest.fixture(scope="session")
+def measured(night):
+    return vq.estimate_centering(night.cube, "naco_lp")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)

@@ -1,0 +1,77 @@
+from pathlib import Path
+
+import numpy as np
+
+import vip_qacits as vq
+
+SAMPLES = Path(__file__).parent / "samples"
+CALM = vq.Conditions(
+    drift=0.07,
+    jitter=0.05,
+    static_wfe=0.012,
+    varying_wfe=0.003,
+    ao_wfe=0.02,
+    correlation_frames=2,
+    seeing_variation=0.1,
+    flux=6e8,
+    noise=200,
+    subexposures=6,
+)
+SCENE = dict(sampling=4, size=49)
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(np.sum(np.square(errors), axis=-1))))
+
+
+def spiral(reach, count):
+    """Tilts of growing size, in all directions."""
+    return np.linspace(reach / count, reach, count)[:, None] * np.c_[np.cos(np.arange(count)), np.sin(np.arange(count))]
+
+
+def ideal_cube(system, tilts):
+    return np.array([system.image(tilt, **SCENE) for tilt in tilts])
+
+
+def given(system):
+    """What a user who knows everything tells an estimator about `ideal_cube`."""
+    return dict(psf=system.psf(**SCENE), vortex_xy=(24, 24), sampling=4)
+
+
+def made_up(count=6, **changes):
+    """A centering that no measurement made, with round numbers."""
+    steps = np.arange(count, dtype=float)
+    fields = dict(
+        tilt=np.c_[0.05 * steps, np.zeros(count)],
+        vortex_xy=np.tile([10.25, 8.5], (count, 1)),
+        star_err=np.full((count, 2), 0.03),
+        star_sys_err=(0.02, 0.04),
+        flags=np.zeros(count, int),
+        jitter=0.1 - 0.01 * steps,
+        leak=0.05 + 0.01 * steps,
+        flux=np.full(count, 1e6),
+        misfit=np.ones(count),
+        sampling=4.0,
+        frame_shape=(18, 21),
+        pixel_scale=25.0,
+        system="naco_lp",
+        method="fit",
+    )
+    return vq.Centering(**fields | changes)
+
+
+def assert_same(first, second):
+    for name, value in vars(first).items():
+        np.testing.assert_equal(dict(value) if name == "parameters" else value, _plain(getattr(second, name)), name)
+
+
+def _plain(value):
+    return dict(value) if hasattr(value, "keys") else value
+
+
+def stored_sample():
+    """The centering in samples/centering_v1.*."""
+    tilt = np.c_[0.05 * np.arange(6), np.zeros(6)]
+    tilt[4] = np.nan
+    details = dict(parameters={"charge": 2, "zones": {"radius": 3.0}}, warnings=("It's  <λ/D> & more. " * 6,))
+    return made_up(tilt=tilt, flags=[0, 1, 0, 0, 4, 0], **details).reject(max_offset=0.22, tolerate="off_mask")

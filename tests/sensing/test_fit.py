@@ -1,0 +1,214 @@
+"""Accuracy, errors and flags of the fit, on simulations."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import CALM, SCENE, given, ideal_cube, rms, spiral
+from scipy import ndimage
+
+import vip_qacits as vq
+
+KECK = vq.get_system("huby2015_keck")
+
+
+def simulated(system=KECK, frames=24, seed=0, options=None, **changes):
+    scene = SCENE | dict(vortex_xy=(24.4, 23.3), seed=seed) | (options or {})
+    return vq.simulate_sequence(system, frames, dataclasses.replace(CALM, **changes), **scene)
+
+
+def error(truth, system=KECK, cube=None, **options):
+    found = vq.estimate_centering(truth.cube if cube is None else cube, system, **{"sampling": 4} | options)
+    assert found.good.mean() > 0.85
+    return rms((found.star_xy - truth.star_xy)[found.good]) / 4
+
+
+@pytest.mark.parametrize("knowledge", [given(KECK), {"sampling": 4}], ids=["given", "blind"])
+def test_ideal_images_are_read_exactly_and_far_out(knowledge):
+    tilts = np.r_[[[0, 0]], spiral(1.5, 30)]
+    found = vq.estimate_centering(ideal_cube(KECK, np.r_[tilts, spiral(0.5, 20)]), KECK, **knowledge)[:31]
+    miss = np.hypot(*(found.star_xy - 24 - 4 * tilts).T) / 4
+    assert miss[:11].max() < 1e-3
+    assert miss.max() < 0.01
+    assert found.flags.tolist() == [0] * 11 + [found.flags[11]] + [vq.Flag.OFF_MASK] * 19
+
+
+def test_a_steady_vortex_is_found_and_held(night, measured):
+    assert rms(measured.star_xy - night.star_xy) < 0.02 * night.sampling
+    assert not np.ptp(measured.vortex_xy, axis=0).any()
+    assert measured.good.all()
+
+
+def test_a_wandering_vortex_is_followed(rng):
+    truth = simulated(options={"vortex_xy": rng.normal(24, 0.7, (24, 2))})
+    found = vq.estimate_centering(truth.cube, KECK, sampling=4)
+    assert rms(found.vortex_xy - truth.vortex_xy) < 0.1
+    assert rms(found.star_xy - truth.star_xy) < 0.1
+
+
+def test_the_diagnostics_are_the_simulated_ones():
+    truth = simulated(jitter=0.12, seeing_variation=0, ao_wfe=0, subexposures=16)
+    found, window = vq.estimate_centering(truth.cube, KECK, sampling=4), np.s_[12:37, 12:37]
+    assert np.median(found.jitter) == pytest.approx(0.12, rel=0.2)
+    np.testing.assert_allclose(found.flux, truth.psf[window].sum(), rtol=0.08)
+    np.testing.assert_allclose(found.leak, truth.cube[:, *window].sum(axis=(1, 2)) / truth.psf[window].sum(), rtol=0.1)
+    assert np.median(found.misfit) == pytest.approx(1, abs=0.4)
+
+
+def test_the_errors_cover_the_truth():
+    changing, common = [], []
+    for seed in range(10):
+        truth = simulated(seed=seed, correlation_frames=0)
+        found = vq.estimate_centering(truth.cube, KECK, sampling=4)
+        miss = found.star_xy - truth.star_xy
+        changing.append((miss - miss.mean(axis=0)) / found.star_err)
+        common.append(miss.mean(axis=0) / found.star_sys_err)
+    assert 0.75 < np.std(changing) < 1.3
+    assert 0.4 < np.sqrt(np.mean(np.square(common))) < 1.5
+
+
+def test_flags_name_their_reason_and_bad_frames_do_not_pull_the_rest(rng):
+    truth = simulated(frames=30)
+    clean, frame = vq.estimate_centering(truth.cube, KECK, sampling=4), truth.cube[0]
+    holed, blotted = frame.copy(), frame.copy()
+    holed[16:30, 18:32] = np.nan
+    blotted += ndimage.gaussian_filter(rng.normal(size=frame.shape), 1.2) * frame.max() * 0.5
+    bad = [
+        (vq.Flag.OFF_MASK, simulated(frames=1, options={"tilt": (0.8, -0.5)}).cube[0]),
+        (vq.Flag.OPEN_LOOP, simulated(frames=1, ao_wfe=0.25, subexposures=64).cube[0]),
+        (vq.Flag.NO_STAR, 0.3 * frame),
+        (vq.Flag.NO_STAR, rng.normal(0, 200, frame.shape)),
+        (vq.Flag.NO_STAR, 0 * frame),
+        (vq.Flag.SATURATED, frame.clip(max=0.15 * frame.max())),
+        (vq.Flag.BAD_PIXELS, holed),
+        (vq.Flag.BAD_PIXELS, frame * np.nan),
+        (vq.Flag.POOR_FIT, blotted),
+    ]
+    found = vq.estimate_centering([*truth.cube, *(image for _, image in bad)], KECK, sampling=4)
+    assert found.flags[:-1].tolist() == [0] * 30 + [flag for flag, _ in bad[:-1]]
+    assert found.flags[-1] & vq.Flag.POOR_FIT
+    assert np.isnan(found.star_xy[[33, 34, 37]]).all()
+    np.testing.assert_allclose(found.star_xy[:30], clean.star_xy, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "trouble",
+    [
+        dict(jitter=(0.18, 0.03), subexposures=16),
+        dict(wind=0.7, ao_wfe=0.05),
+        dict(star_diameter=0.4, subexposures=16),
+        dict(options={"companions": [(2, 40, 0.01)], "field_rotation": 50}),
+        dict(options={"companions": [(2, 200, 0.01)]}),
+    ],
+    ids=["elongated jitter", "wind", "resolved star", "turning companion", "still companion"],
+)
+def test_it_holds_up_on_a_real_night(trouble):
+    assert error(simulated(**trouble)) < 0.025
+
+
+@pytest.mark.parametrize(
+    ("system", "limit"), [(KECK.replace(charge=4), 0.03), (vq.get_system("yacadire", leakage=0.002), 0.06)]
+)
+def test_other_coronagraphs(system, limit):
+    assert error(simulated(system), system) < limit
+
+
+def test_ideal_images_of_a_clear_pupil():
+    tilts, system = spiral(0.5, 20), vq.get_system("yacadire")
+    assert abs(vq.estimate_centering(ideal_cube(system, tilts), system, sampling=4).tilt - tilts).max() < 0.025
+
+
+def test_one_frame_has_an_honest_error():
+    truth = simulated(frames=1)
+    found = vq.estimate_centering(truth.cube[0], KECK, sampling=4)
+    assert (abs(found.star_xy - truth.star_xy) < 3 * found.star_err).all()
+    assert found.star_err.max() < 0.2
+
+
+def test_a_sampling_a_little_off_is_measured():
+    truth = simulated()
+    found = vq.estimate_centering(truth.cube, KECK, sampling=4 * 1.03)
+    assert found.parameters["image_scale"] == pytest.approx(1 / 1.03, abs=0.005)
+    assert rms(found.star_xy - truth.star_xy) < 0.06
+
+
+@pytest.mark.parametrize("level", [None, "given"])
+def test_a_saturated_core_is_left_out_with_a_warning(level):
+    truth = simulated()
+    ceiling = 0.5 * np.median(truth.cube.max(axis=(1, 2)))
+    cube = truth.cube.clip(max=ceiling) * (1 if level is None else np.linspace(0.998, 1.002, 49))
+    with pytest.warns(vq.QacitsWarning, match="saturated"):
+        assert error(truth, cube=cube, saturation=level and 0.99 * ceiling) < 0.025
+
+
+def test_a_wrong_stop_is_warned_of():
+    with pytest.warns(vq.QacitsWarning, match="Lyot stop"):
+        vq.estimate_centering(simulated().cube, vq.get_system("huby2015_keck", lyot_outer=0.9), sampling=4)
+
+
+def test_the_wrong_instrument_is_called_out():
+    truth = simulated(vq.get_system("nirc2_lp"), 8, options={"sampling": None, "size": 81, "vortex_xy": (40, 40)})
+    with pytest.warns(vq.QacitsWarning) as caught:
+        found = vq.estimate_centering(truth.cube, "naco_lp")
+    assert any("Check the system" in str(item.message) for item in caught)
+    assert found.warnings
+
+
+def test_a_normalised_psf_is_ignored_with_a_warning(night, measured):
+    with pytest.warns(vq.QacitsWarning, match="flux scale"):
+        found = vq.estimate_centering(night.cube, "naco_lp", psf=night.psf / night.psf.sum())
+    np.testing.assert_allclose(found.star_xy, measured.star_xy)
+
+
+@pytest.mark.parametrize("vortex", [None, (32, 32)])
+@pytest.mark.parametrize("kind", ["noise", "zeros", "NaN", "slope", "no vortex", "blob"])
+def test_a_cube_without_a_coronagraphic_star_is_refused(night, rng, kind, vortex):
+    noise = rng.normal(0, 200, (6, 64, 64))
+    cube = {
+        "noise": noise,
+        "zeros": 0 * noise,
+        "NaN": np.nan * noise,
+        "slope": noise + 500 * np.arange(64),
+        "no vortex": noise + night.psf,
+        "blob": noise + 1e6 * np.exp(-((np.indices((64, 64)) - 32) ** 2).sum(axis=0) / 8),
+    }[kind]
+    with pytest.raises(ValueError, match="No coronagraphic star"):
+        vq.estimate_centering(cube, "naco_lp", vortex_xy=vortex)
+
+
+def test_binning_rescues_a_faint_star():
+    truth = simulated(frames=8, drift=0, noise=None)
+    cube = np.repeat(truth.cube, 60, axis=0)
+    cube += np.random.default_rng(1).normal(0, 1.5 * cube.max(), cube.shape)
+    with pytest.raises(ValueError, match="binning="):
+        vq.estimate_centering(cube, KECK, sampling=4)
+    assert rms(vq.estimate_centering(cube, KECK, sampling=4, binning=60).star_xy - truth.star_xy[0]) < 0.5
+
+
+def test_channels_share_one_pointing():
+    offsets, samplings = spiral(0.6, 12), np.array([3.5, 4, 4.6])
+    scenes = [dict(tilt=offsets / sampling, sampling=sampling) for sampling in samplings]
+    cube = np.array([simulated(frames=12, drift=0, options=scene).cube for scene in scenes])
+    cube[0, 3] = cube[:2, 5] = np.nan
+    found = vq.estimate_centering(cube, KECK, sampling=samplings)
+    assert np.flatnonzero(~found.good).tolist() == [5]
+    assert rms((found.star_xy - offsets - (24.4, 23.3))[found.good]) < 0.06
+    assert found.sampling == pytest.approx(samplings.mean())
+    np.testing.assert_array_equal(found.recenter(cube)[2], found.recenter(cube[2]))
+    with pytest.raises(ValueError, match="3 channels"):
+        vq.estimate_centering(cube, KECK, sampling=samplings[:2])
+
+
+def test_the_vortex_is_found_from_its_glow(rng):
+    # What the mask takes from a uniform sky behind the pupil, it gives to the warm surroundings.
+    system, grid = vq.VortexSystem.annular(0.24, 0.35, 0.8, pupil_pixels=64), np.arange(-7, 7.1, 0.5)
+    tilts = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+    frame = [system._train.frame(tilts, (49, 49), np.array([26.3, 21.6]), 4, False, masked=m) for m in (False, True)]
+    glow = frame[0] - frame[1]
+    sky = 1e4 + 3 * np.arange(49) + 300 * glow / glow.max() + rng.normal(0, 10, (20, 49, 49))
+    sky[:, 10, 12] = 1e6
+    vortex, spread = vq.find_vortex(sky, system, sampling=4)
+    np.testing.assert_allclose(vortex, (26.3, 21.6), atol=0.05)
+    assert (spread < 0.05).all()
+    with pytest.raises(ValueError, match="No glow"):
+        vq.find_vortex(rng.normal(size=(49, 49)), system, sampling=4)

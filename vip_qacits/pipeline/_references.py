@@ -1,0 +1,40 @@
+"""Reference frames for RDI, chosen by where the star was."""
+
+import numpy as np
+
+from vip_qacits._arguments import integer
+from vip_qacits.centering._centering import Centering
+from vip_qacits.frames._cube import spread
+
+
+def closest_references(target: Centering, reference: Centering, count: int) -> np.ndarray:
+    """Choose the frames of a reference star whose pointing and jitter are most like those of the target's.
+
+    Each good frame of the target in turn takes the nearest reference frame that is still free, so the choice
+    covers the target's whole range of pointing.
+
+    Parameters
+    ----------
+    target, reference : Centering
+        Of the two cubes.
+    count : int
+        How many frames to choose.
+
+    Returns
+    -------
+    ndarray of int
+        Sorted indices into the reference cube, for VIP's ``cube_ref``.
+    """
+    candidates = np.flatnonzero(reference.good)
+    if not target.good.any() or len(candidates) < integer(count, "count", 1):
+        raise ValueError(
+            f"{count} frames were asked for, from {len(candidates)} good reference frames and for "
+            f"{target.good.sum()} good target frames. Ask for fewer, or loosen the selection."
+        )
+    wanted, offered = (np.c_[part.tilt, part.jitter][part.good] for part in (target, reference))
+    used = np.isfinite(wanted).all(axis=0) & np.isfinite(offered).all(axis=0)
+    free = np.ones(len(candidates), bool)
+    for frame in np.resize(spread(len(wanted), int(count)), int(count)):
+        distance = ((offered - wanted[frame])[:, used] ** 2).sum(axis=1)
+        free[np.argmin(np.where(free, distance, np.inf))] = False
+    return candidates[~free]
