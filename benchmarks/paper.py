@@ -68,25 +68,24 @@ def main():
     offsets = np.hypot(*vq.simulate_loop(KECK, sensor, 60, tilt=(0.4, 0), **SCENE).tilt.T)
     row("loop from 0.4: frames until it stays within 0.01", np.flatnonzero(offsets > 0.01)[-1] + 1)
 
-    row, amplitudes = table("wavefront error", "`dual`, amplitude", "`dual`, 2-D", "`fit`, 2-D", "ratio"), []
-    levels = (300, 150, 70, 30, 14)
+    row, speckle_errors = table("wavefront error", "`dual`, amplitude", "`dual`, 2-D", "`fit`, 2-D", "ratio"), []
+    levels, draws = (300, 150, 70, 30, 14), [along_x(np.random.default_rng(k).uniform(0, 0.2, 100)) for k in range(4)]
+    tilts, unaberrated = np.concatenate(draws), np.concatenate([estimated(KECK, "dual", draw) for draw in draws])
     for level in levels:
-        errors = {"dual": [], "fit": []}
-        for seed in range(4):
-            tilts = along_x(np.random.default_rng(seed).uniform(0, 0.2, 100))
-            for method, found in errors.items():
-                tilt = estimated(KECK, method, tilts, 1 / level, seed)
-                found.append(np.c_[tilt - tilts, np.hypot(*tilt.T) - tilts[:, 0]])
-        dual, fit = (np.concatenate(found) for found in errors.values())
-        amplitudes.append(rms(dual[:, 2:]))
-        cells = (amplitudes[-1], rms(dual[:, :2]), rms(fit[:, :2]))
+        dual, fit = (
+            np.concatenate([estimated(KECK, method, draw, 1 / level, seed) for seed, draw in enumerate(draws)])
+            for method in ("dual", "fit")
+        )
+        speckle_errors.append(rms(dual - unaberrated))
+        cells = (rms(np.hypot(*dual.T)[:, None] - tilts[:, :1]), rms(dual - tilts), rms(fit - tilts))
         row(f"λ/{level}", *(f"{value:.4f}" for value in cells), f"{cells[1] / cells[2]:.2f}")
-    print(f"\nSlope against wavefront error: {-np.polyfit(np.log(levels[1:]), np.log(amplitudes[1:]), 1)[0]:.2f}")
+    slope = -np.polyfit(np.log(levels), np.log(speckle_errors), 1)[0]
+    print(f"\nSlope of `dual`'s error, less its bias, against wavefront error: {slope:.2f}")
     for reach in (0.5, 1.5):
         tilts = np.linspace(0, reach, 21)[:, None] * np.c_[np.cos(np.arange(21)), np.sin(np.arange(21))]
-        print(
-            f"`fit` without aberrations, largest error to {reach}: {np.hypot(*(estimated(KECK, 'fit', tilts) - tilts).T).max():.5f}"
-        )
+        cube = [KECK.image(tilt, **SCENE) for tilt in tilts]
+        found = vq.estimate_centering(cube, KECK, vortex_xy=(48, 48), sampling=8).tilt
+        print(f"`fit` without aberrations, largest error to {reach}: {np.hypot(*(found - tilts).T).max():.4f}")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,8 @@ TEXTS = [
     "Angle\n-12,5\n0\n3,25\n40",
     "frame,angle\n0,-12.5\n1,0\n2,3.25\n3,40",
     ",0\n0,-12.5\n1,0.0\n2,3.25\n3,40.0",
-    'Night of 1 February 2013\n\n"file";"airmass";"PARANG (deg)"\na 1.fits;1,1;"-12,5"\nb.fits;1,2;0\nc.fits;1,3;3,25\nd.fits;1,4;40\n;;',
+    'Night of 1 February 2013\n\n"file";"airmass";"PARANG (deg)"\n'
+    'a 1.fits;1,1;"-12,5"\nb.fits;1,2;0\nc.fits;1,3;3,25\nd.fits;1,4;40\n;;',
     "1\t-12.5\n2\t0\n3\t3.25\n4\t40",
     "# mjd pa\n5.1 -12.5\n5.2 0\n5.3 3.25\n5.4 40",
     "angle_rad\n" + "\n".join(map(str, np.radians(ANGLES))),
@@ -40,6 +41,8 @@ def test_lists_as_people_save_them(tmp_path, text, encoding):
         ("frame,angle\n0,1.5\n1,\n2,3.5\n3,4.5", "line 3"),
         ("1.5 7\n2.5 9\n3.5 8\n4.5 7", "which column"),
         ("1.5 7\n2.5 9", "which column"),
+        ("frame,angle\n0,\n1,\n2,\n3,", "which column"),
+        ("(1.5)\n2.5\n3.5\n4.5", "3 angles"),
     ],
 )
 def test_an_unclear_list_says_why(tmp_path, text, message):

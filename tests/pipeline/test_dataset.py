@@ -42,7 +42,7 @@ def test_every_way_of_losing_frames_keeps_the_centering_in_step(dataset, night):
     dataset.remove_badframes("pxstats", window=5, plot=False, verbose=False)
     assert_in_step(dataset, night, frames[dataset.good_indices])
     dataset.subsample(2)
-    assert dataset.centering is None
+    assert (dataset.centering, len(dataset.angles)) == (None, len(dataset.cube))
 
 
 def test_drop_frames_counts_as_vip_does(night):

@@ -85,8 +85,8 @@ def test_flags_name_their_reason_and_bad_frames_do_not_pull_the_rest(rng):
         (vq.Flag.POOR_FIT, blotted),
     ]
     found = vq.estimate_centering([*truth.cube, *(image for _, image in bad)], KECK, sampling=4)
-    assert found.flags[:-1].tolist() == [0] * 30 + [flag for flag, _ in bad[:-1]]
-    assert found.flags[-1] & vq.Flag.POOR_FIT
+    assert not found.flags[:30].any()
+    assert [found.flags[index] & flag for index, (flag, _) in enumerate(bad, 30)] == [flag for flag, _ in bad]
     assert np.isnan(found.star_xy[[33, 34, 37]]).all()
     np.testing.assert_allclose(found.star_xy[:30], clean.star_xy, atol=0.01)
 

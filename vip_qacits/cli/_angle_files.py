@@ -66,7 +66,7 @@ def _rows(text: str) -> list[Row]:
             re.fullmatch(r"[+-]?\d+(,\d+)?", item) for cell in cells for item in cell
         ):
             mark = " "  # decimal commas
-    split = [next(csv.reader([line.strip("[]()")], delimiter=mark, skipinitialspace=True)) for _, line in lines]
+    split = [next(csv.reader([line.strip("[]")], delimiter=mark, skipinitialspace=True)) for _, line in lines]
     rows = [(number, [cell.strip().strip("'") for cell in cells]) for (number, _), cells in zip(lines, split)]
     if rows and len(titles := re.split(r"\s*[,;\t]\s*|\s+", names)) == len(rows[0][1]) > 1 and _is_data(rows[0][1]):
         rows.insert(0, (0, titles))  # as numpy.savetxt writes its header
@@ -87,7 +87,7 @@ def _column(titles: list[str], rows: list[Row], part: str | None) -> int:
         chosen = [i for i, column in enumerate(columns) if sum(value is not None for value in column) > len(rows) / 2]
         named = [i for i in chosen if i < len(titles) and _ANGLE_NAME.search(titles[i])]
         counters = [list(range(start, start + len(rows))) for start in (0, 1)]
-        chosen = named or ([i for i in chosen if columns[i] not in counters] if len(chosen) > 1 else chosen)
+        chosen = named or ([i for i in chosen if columns[i] not in counters] if width > 1 else chosen)
     if len(chosen) != 1:
         names = ", ".join(titles) or f"1 to {width}"
         raise ValueError(f"cannot tell which column holds the angles ({names}). Name it, as in FILE[{width}]")

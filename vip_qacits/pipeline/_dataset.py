@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from vip_hci.objects import Dataset
+from vip_hci.preproc import cube_subsample
 
 from vip_qacits._arguments import choice, integer
 from vip_qacits._atomic import PathLike
@@ -145,7 +146,9 @@ class QacitsDataset(Dataset):
         mode : str, optional
             As in VIP.
         """
-        super().subsample(window, mode)
+        # VIP 2.1's own method hands the angles over as weights.
+        merged = cube_subsample(self.cube, window, mode, parallactic=self.angles)
+        self.cube, self.angles = (merged, None) if self.angles is None else merged
         self._follow(None)
 
     def save(self, filename: PathLike) -> None:

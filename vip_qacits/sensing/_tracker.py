@@ -48,6 +48,7 @@ class Tracker:
         self._two_sided = view.model.two_sided(learned.weights)  # then each frame is fitted from both sides
         self._images = lru_cache(maxsize=48)(lambda anchor: learned.pattern.tables(anchor)[:1].copy())
         self._planes = np.linalg.qr((view.model.planes * learned.known).T)[0]
+        self._power = self._plain(0 * learned.known[None], learned.weights[None], learned.tilt[None])[1]
 
     def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
         @lru_cache(maxsize=48)
@@ -67,7 +68,7 @@ class Tracker:
         else:
             problem, basis, amounts = replace(self._free, wander=wander), np.diag(self._spread), weights / self._spread
         vortex, tilt, active = vortex.copy(), tilt.clip(*problem.bounds), np.arange(count)
-        variance, (chi2, excess, lost, unexplained) = np.empty((count, 2)), np.empty((4, count))
+        variance, (chi2, excess, lost, unexplained, power) = np.empty((count, 2)), np.empty((5, count))
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
@@ -75,7 +76,7 @@ class Tracker:
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
             amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
             chi2[active], excess[active] = found.chi2, found.excess
-            unexplained[active] = self._unexplained(data, found.weights @ basis, found.tilt)
+            unexplained[active], power[active] = self._plain(data, found.weights @ basis, found.tilt)
             lost[active] = 1 - known[:, learned.known].mean(axis=1)
             length = np.hypot(*found.shift.T)
             vortex[active] += found.shift * self._pixels / np.maximum(1, length / 0.25)[:, None]
@@ -85,6 +86,7 @@ class Tracker:
         chi2 += ((amounts - problem.mean) ** 2 * problem.precision).sum(axis=1) if weights is None else 0
         misfit = chi2 / self._freedom
         variance = variance * np.maximum(misfit, 0.7)[:, None] + learned.gain_variance * (tilt - learned.tilt) ** 2
+        misfit /= np.maximum(power / self._power, 1)  # a brighter image has brighter speckles
         misfit[(abs(tilt - learned.tilt) > 0.999 * REACH).any(axis=1) | (lost > MOST_LOST)] = np.inf
         misfit[active] = np.maximum(misfit[active], _USUAL_MISFIT)
         misfit[unexplained > self._most_unexplained] = np.inf
@@ -92,14 +94,15 @@ class Tracker:
         estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
         return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS)
 
-    def _unexplained(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> np.ndarray:
-        """Return the share of each image that the model misses, unweighted.
+    def _plain(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share of each image that the model misses, and the model's power; both unweighted.
 
         The weighting forgives so much in the bright parts that it can overlook a star that is not there at all.
         """
-        both = np.array([data - images(self._images, weights, tilt), data]) * self.learned.known
-        missed, whole = (both**2).sum(axis=2) - ((both @ self._planes) ** 2).sum(axis=2)
-        return missed / np.maximum(whole, 1e-3 * missed + 1e-300)
+        model = images(self._images, weights, tilt)
+        parts = np.array([data - model, data, model]) * self.learned.known
+        missed, whole, power = (parts**2).sum(axis=2) - ((parts @ self._planes) ** 2).sum(axis=2)
+        return missed / np.maximum(whole, 1e-3 * missed + 1e-300), power
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
@@ -109,7 +112,7 @@ class Tracker:
         found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
         usual = (
-            usual and self._unexplained(data[None], found.weights @ self._basis, found.tilt) < self._most_unexplained
+            usual and self._plain(data[None], found.weights @ self._basis, found.tilt)[0] < self._most_unexplained
         )
         return found.tilt[0] if usual else None
 
@@ -152,7 +155,6 @@ class Tracker:
         brightness = self._brightness(second)
         alike = abs(brightness - self._brightness(first)) < 0.4 * self._brightness(first)
         needed = np.where(alike, 0.6 * first.misfit, first.misfit - _SIGNIFICANT) > second.misfit
-        second.misfit /= np.maximum(brightness, 1) ** 2
         second[~needed] = first[~needed]
         return second
 
