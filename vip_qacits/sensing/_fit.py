@@ -18,7 +18,7 @@ from vip_qacits.sensing._view import View
 
 _LEARNING_FRAMES = 96
 _SCOUTS = 5
-_CHUNK_PIXELS = 600_000
+_CHUNK_PIXELS = 1_100_000
 _LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
 _LEAST_KNOWN = 0.25
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
@@ -182,7 +182,7 @@ class Fit:
         def work(part: slice) -> Readings:
             return self._read(cube, np.arange(part.start, part.stop), None if vortex is None else vortex[part])
 
-        size = int(np.clip(_CHUNK_PIXELS // np.prod(self._view.reader.shape), 8, 384))
+        size = int(np.clip(_CHUNK_PIXELS // np.prod(self._view.reader.shape), 8, 640))
         readings = Readings.joined(map_chunks(work, len(cube), size, nproc, "Measuring" if progress else None))
         learned, pixels = self.learned, self._view.sampling * self.learned.zoom
         findings = {"vortex_wander": learned.wander * pixels, "image_scale": learned.zoom, "residual": learned.residual}

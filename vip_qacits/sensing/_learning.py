@@ -20,7 +20,7 @@ from vip_qacits.sensing._view import View
 
 _NOISE_STEPS = (5, 2, 2, 0, 2, 0, 1, 0, 1, 0)  # in each round; with none, the error shapes stay as they are
 _LEAST_ROUNDS = 4
-_SETTLED = 0.3  # a step of the mean star under this share of its error ends the rounds
+_SETTLED = 0.5  # a step of the mean star under this share of its error ends the rounds
 _SURE = 0.01  # lambda/D: a rough fit this precise is taken as it is
 _MOST_CHI2 = 5.0  # over the median
 _STATIC_FLOOR = 0.005  # of the local brightness: the model's own accuracy

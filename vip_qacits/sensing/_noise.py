@@ -5,6 +5,8 @@ covariance is written as a sum of known shapes, and the amount of each is found 
 Weighting by its inverse trusts the patterns that only a tilt can make, and distrusts those that coma can make too.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -26,6 +28,12 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return root.T @ root
 
 
+@lru_cache(maxsize=4)
+def _neighbours(model: Model) -> np.ndarray:
+    """Return the correlation of errors that are smooth over a grid step."""
+    return np.exp(-((model.xy[:, None] - model.xy) ** 2).sum(axis=2) / (2 * model.response.step**2))
+
+
 class Noise:
     """The shapes of error for an image `level` [point], of which only the `known` points are used.
 
@@ -42,17 +50,20 @@ class Noise:
         residuals: np.ndarray,
     ) -> None:
         brightness = ((residuals @ model.sources.T) ** 2).mean(axis=0) + 1e-300
-        companions = model.sources.T * (brightness / brightness.max()) ** 2
+        likely = brightness > 0.1 * brightness.max()
+        companions = model.sources[likely].T * (brightness[likely] / brightness.max()) ** 2
         level = level.clip(0) / level.max() + 1e-3
-        near = np.exp(-((model.xy[:, None] - model.xy) ** 2).sum(axis=2) / (2 * model.response.step**2))
-        root = np.outer(level, level) ** 0.5
-        generic = [white, white * root, white * root**2, near * root, near * root**2]
-        shapes = np.array([*speckles.shapes(), *generic, companions @ companions.T])
-        shapes *= np.outer(known, known)
+        root, near = np.outer(level, level) ** 0.5, _neighbours(model)
+        roots = [*speckles.roots, companions]
+        squares = [speckles.own_light, white, white * root, white * root**2, near * root, near * root**2]
+        shapes, seen = np.empty((len(roots) + len(squares), *root.shape)), np.outer(known, known)
+        for shape, factor in zip(shapes, (part.astype(float) * known[:, None] for part in roots)):
+            np.matmul(factor, factor.T, out=shape)
+        for shape, square in zip(shapes[len(roots) :], squares):
+            np.multiply(square, seen, out=shape)
         sizes = np.trace(shapes, axis1=1, axis2=2) / known.sum()
         sizes[:BANDS] = sizes[:BANDS].sum()
-        self._sizes = sizes + 1e-30
-        self._shapes = (shapes / self._sizes[:, None, None]).reshape(len(shapes), -1)
+        self._sizes, self._shapes = sizes + 1e-30, shapes.reshape(len(shapes), -1)
         self._planes, self._known = model.planes, known
         self._unknown = np.where(known, _FLOOR, _UNKNOWN) ** 2
 
@@ -62,7 +73,7 @@ class Noise:
 
     def covariance(self, amounts: np.ndarray) -> np.ndarray:
         """Return the covariance [point, point] with these amounts of each shape."""
-        total = (amounts @ self._shapes).reshape(len(self._known), -1)
+        total = (amounts / self._sizes @ self._shapes).reshape(len(self._known), -1)
         total.flat[:: len(total) + 1] += self._unknown + 1e-6 * total.diagonal()
         return total
 
@@ -90,9 +101,8 @@ class Noise:
             precision -= weighted.T @ np.linalg.solve(gram + np.diag(1e-10 * gram.diagonal() + 1e-30), weighted)
             pulls = residuals @ precision
             # The degrees of freedom that each shape is expected to take, and those that it does take.
-            expected, seen = (self._shapes @ np.c_[precision.ravel(), (pulls.T @ pulls).ravel()]).T.clip(
-                1e-30
-            ) * amounts
+            traces = np.array([self._shapes @ matrix.ravel() for matrix in (precision, pulls.T @ pulls)])
+            expected, seen = (traces / self._sizes).clip(1e-30) * amounts
             expected *= len(residuals)
             level = seen[:BANDS] @ amounts[:BANDS] / expected[:BANDS].sum()
             tied = (seen * amounts + _BAND_PRIOR * level) / (expected + _BAND_PRIOR)

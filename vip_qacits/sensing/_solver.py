@@ -108,7 +108,7 @@ def _bounded(normal: np.ndarray, sides: np.ndarray, values: np.ndarray) -> np.nd
         return np.linalg.solve(normal, sides)
     held, bounded = values <= 0, np.arange(count)
     for _ in range(_MOST_RELEASES):
-        stiff, pulled = normal.copy(), sides.copy()
+        stiff, pulled = np.broadcast_to(normal, (len(sides), *normal.shape[1:])).copy(), sides.copy()
         spring = 1e3 * held * normal[:, bounded, bounded]
         stiff[:, bounded, bounded] += spring
         pulled[:, :count, 0] -= spring * values
@@ -136,10 +136,12 @@ def solve(
     priors, moving = problem.priors, problem.wander > 0
     result = Solution(weights.copy(), tilt.copy(), np.zeros((frames, 2)), np.empty(frames), np.empty(frames), 0 * tilt)
     active, previous, longest = np.arange(frames), np.zeros((frames, 2)), np.full(frames, _LONGEST_STEP)
+    alike = point_weights is None and (tilt == tilt[0]).all() and (weights == weights[0]).all()
     for _ in range(_MOST_STEPS):
         now = result.weights[active]
-        design = linearise(problem.tables, now, result.tilt[active], moving)
-        residual = data[active] - (now[:, None] @ design[:, :count])[:, 0]
+        some, alike = slice(1 if alike else None), False  # frames that start alike share their first design
+        design = linearise(problem.tables, now[some], result.tilt[active][some], moving)
+        residual = data[active] - (now[some, None] @ design[:, :count])[:, 0]
         if point_weights is not None:
             design *= point_weights[active, None]
             residual *= point_weights[active]

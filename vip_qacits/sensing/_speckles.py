@@ -61,6 +61,9 @@ class Speckles:
     `static` holds the amplitudes of the phase modes, and `band` says which band each mode is in. `phase`
     [3, point, mode] is the image's change for each mode, and the derivatives of that by the tilt. `curvature`
     [3, point] is the part of the static aberration's effect that `phase` misses. Both are for unit flux.
+
+    Each of `roots` [point, any] times its transpose is a shape: first the bands of phase, in the proportions of an
+    f^-2 spectrum. `own_light` is one more.
     """
 
     def __init__(self, model: Model, weights: np.ndarray, tilt: np.ndarray, static: np.ndarray | None) -> None:
@@ -91,17 +94,13 @@ class Speckles:
         aberrated = changes(tilt @ nodes + (0 if static is None else pupil.modes @ static), True)
         amplitude, *phase = aberrated.swapaxes(1, 2) @ pupil.modes
         self.phase = np.array(phase, float)
-        self.band, self._own_light = pupil.band, pupil.own_light
+        self.band, self.own_light = pupil.band, pupil.own_light
         self.curvature = np.zeros(self.phase.shape[:2])
         if static is not None:
             self.curvature = image(aberrated) - image(changes(tilt @ nodes, False)) - self.phase @ static
-        self._roots = [np.concatenate(self.phase[1:], axis=1), amplitude]
+        self.roots = [self.phase[0][:, self.band == band] for band in range(BANDS)]
+        self.roots += [np.concatenate(self.phase[1:], axis=1), amplitude]
         jitter = max(0.1, float(jitter_of(share)))
         for order, width in _UNEVEN:
             images = model.derivatives(tilt, jitter * width, order)
-            self._roots.append(images.T * np.sqrt(special.comb(order, np.arange(order + 1))))
-
-    def shapes(self) -> list[np.ndarray]:
-        """Return the covariances: first each band of phase, in the proportions of an f^-2 spectrum."""
-        roots = [self.phase[0][:, self.band == band] for band in range(BANDS)] + self._roots
-        return [*(root @ root.T for root in (root.astype(float) for root in roots)), self._own_light]
+            self.roots.append(images.T * np.sqrt(special.comb(order, np.arange(order + 1))))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import solve_triangular
 
 from vip_qacits.sensing._model import CORE, GAUSSIANS, QUADRUPOLES, TEMPLATES
 from vip_qacits.sensing._noise import inverse_root
@@ -84,34 +85,36 @@ class Static:
         star_flux: float | None,
     ) -> Shared:
         """Solve, given the static pattern's `covariance`, the matrix that whitens a frame, and its design whitened."""
-        phase, inverse, used = self._speckles.phase, inverse_root(covariance), np.asarray(whiten.any(axis=1))
+        phase, root, used = self._speckles.phase, np.linalg.cholesky(covariance), np.asarray(whiten.any(axis=1))
         band_variances = band_variances * self._tilt_limit(band_variances, tilt)
         # Unit variables make the pattern; the phase that they imply makes its change with the tilt.
-        to_phase = inverse @ (phase[0] * used[:, None] * band_variances[self._speckles.band]) / self._flux
-        speckles = np.array([inverse @ covariance * used / self._flux, to_phase @ phase[1].T, to_phase @ phase[2].T])
+        spread = phase[0] * used[:, None] * band_variances[self._speckles.band] / self._flux
+        to_phase = solve_triangular(root, spread, lower=True, check_finite=False)
+        speckles = np.array([root.T * used / self._flux, to_phase @ phase[1].T, to_phase @ phase[2].T])
         # Averaging frames of unlike brightness would lose what tells the flux from the tilt.
         separate = self._pattern.model.two_sided(self._frames.weights.mean(axis=0))
         groups, freedoms = np.eye(len(tilt)) if separate else _tilt_groups(tilt), variation.freedoms
-        means, white_speckles = self._frames.averaged(groups), speckles @ whiten
-        rows = [self._design(means) @ whiten, np.tensordot(means.terms[:, :3], white_speckles, 1)]
-        shared = np.concatenate([*rows, self._target(means)[:, None] @ whiten], axis=1)
-        own = freedoms @ np.tensordot(groups, white_design, 1)
-        absorbed = _own_fit(own, shared)
-        left = np.concatenate([shared - absorbed.swapaxes(1, 2) @ own, absorbed.swapaxes(1, 2)], axis=2)
-        left *= np.sqrt(np.count_nonzero(groups, axis=1) / max(1, len(tilt) / _INDEPENDENT_FRAMES))[:, None, None]
-        stacked = np.concatenate(left, axis=1)
-        values, errors = _bounded_solution(*self._with_priors(stacked @ stacked.T, zoom, star_flux))
+        means = self._frames.averaged(groups)
+        products, absorbed = _normal_equations(
+            np.concatenate([self._target(means)[:, None], self._design(means)], axis=1) @ whiten,
+            speckles @ whiten,
+            means.terms[:, :3],
+            freedoms @ np.tensordot(groups, white_design, 1),
+            np.count_nonzero(groups, axis=1) / max(1, len(tilt) / _INDEPENDENT_FRAMES),
+        )
+        values, errors = _bounded_solution(*self._with_priors(products, zoom, star_flux))
 
         physical, units = values[: _STOPS.stop], values[_STOPS.stop :]
         found = np.pad(units @ speckles, ((0, TERMS - 3), (0, 0)))
         rest = self._target(self._frames) - physical @ self._design(self._frames) - self._frames.terms @ found
-        steps = _own_fit(freedoms @ white_design, (rest @ whiten)[:, None])[:, :, 0] @ freedoms
+        own = freedoms @ white_design
+        steps = _own_fit(own, own @ (rest @ whiten)[:, :, None])[:, :, 0] @ freedoms
         found[:3] += self._speckles.curvature
         found += np.tensordot(values[_STOPS], self._stops, 1)
         ratio = self._flux / max(values[WEIGHTS] @ CORE, 0.3 * self._flux)
         pattern = Pattern(self._pattern.model, self._pattern.pivot, found * ratio)
 
-        star = -(freedoms[:, TILT] + freedoms[:, SHIFT]).T @ absorbed[:, :, :-1]  # [group, axis, unknown]
+        star = -(freedoms[:, TILT] + freedoms[:, SHIFT]).T @ absorbed[:, :, 1:]  # [group, axis, unknown]
         star[:, :, VORTEX] += np.eye(2) * self._blind
         common, differences = star.mean(axis=0), (star - star.mean(axis=0)).reshape(-1, len(values))
         motion = ((groups @ tilt - tilt.mean(axis=0)) ** 2).sum() + 1e-12
@@ -129,7 +132,7 @@ class Static:
         return float(min(1, _HIDDEN * seen / (predicted + 1e-300)))
 
     def _with_priors(self, products: np.ndarray, zoom: float, star_flux: float | None) -> tuple[np.ndarray, np.ndarray]:
-        normal, side = products[:-1, :-1], products[:-1, -1]
+        normal, side = products[1:, 1:], products[1:, 0]
         spread = np.ones(len(side))
         spread[WEIGHTS], spread[VORTEX], spread[ZOOM] = weight_spread() * self._flux, FREE, _ZOOM_SPREAD
         spread[GAUSSIANS] *= 10  # their bounds hold them
@@ -143,9 +146,29 @@ class Static:
         return normal, side
 
 
-def _own_fit(own: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Return [frame, freedom, image]: how much of each image a frame's own freedoms take up."""
-    return np.linalg.solve(own @ own.swapaxes(1, 2) + np.eye(own.shape[1]), own @ images.swapaxes(1, 2))
+def _own_fit(own: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+    """Return [frame, freedom, image]: how much of each image a frame's `own` freedoms take up, given `overlaps`."""
+    return np.linalg.inv(own @ own.swapaxes(1, 2) + np.eye(own.shape[1])) @ overlaps
+
+
+def _normal_equations(
+    rows: np.ndarray, speckles: np.ndarray, terms: np.ndarray, own: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the products of all rows, less what the groups' `own` freedoms take up; and how much they do take.
+
+    A group's rows are its `rows` [group, row, point], and then the sum of `speckles` [term, row, point] times its
+    `terms` [group, term]. Those sums are never formed, which saves most of the work.
+    """
+    weighted, scaled = rows * weights[:, None, None], terms * weights[:, None]
+    mixed = (speckles @ np.tensordot(scaled.T, rows, 1).swapaxes(1, 2)).sum(axis=0)
+    reduced = np.tensordot(np.linalg.qr(terms * weights[:, None] ** 0.5, "r"), speckles, 1)
+    products = np.block(
+        [[(weighted @ rows.swapaxes(1, 2)).sum(axis=0), mixed.T], [mixed, sum(part @ part.T for part in reduced)]]
+    )
+    on_speckles = (own.reshape(-1, own.shape[2]) @ speckles.swapaxes(1, 2)).reshape(len(speckles), *own.shape[:2], -1)
+    overlaps = np.concatenate([own @ rows.swapaxes(1, 2), np.einsum("gt,tgfr->gfr", terms, on_speckles)], axis=2)
+    absorbed = _own_fit(own, overlaps)
+    return products - np.tensordot(overlaps * weights[:, None, None], absorbed, ((0, 1), (0, 1))), absorbed
 
 
 def _tilt_groups(tilt: np.ndarray) -> np.ndarray:

@@ -47,7 +47,8 @@ class Tracker:
         self._freedom = learned.known.sum() - 7
         self._two_sided = view.model.two_sided(learned.weights)  # then each frame is fitted from both sides
         self._images = lru_cache(maxsize=48)(lambda anchor: learned.pattern.tables(anchor)[:1].copy())
-        self._planes = np.linalg.qr((view.model.planes * learned.known).T)[0]
+        self._enclosed = lru_cache(maxsize=48)(lambda anchor: self._images(anchor) @ view.model.window[:, None])
+        self._planes = np.linalg.qr((view.model.planes * learned.known).T)[0] * learned.known[:, None]
         self._power = self._plain(0 * learned.known[None], learned.weights[None], learned.tilt[None])[1]
 
     def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
@@ -72,7 +73,7 @@ class Tracker:
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
-            tolerance = 0.1 if wander and not attempt else 4e-3
+            tolerance = 0.1 if wander and not attempt else 7e-3
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
             amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
             chi2[active], excess[active] = found.chi2, found.excess
@@ -100,8 +101,10 @@ class Tracker:
         The weighting forgives so much in the bright parts that it can overlook a star that is not there at all.
         """
         model = images(self._images, weights, tilt)
-        parts = np.array([data - model, data, model]) * self.learned.known
-        missed, whole, power = (parts**2).sum(axis=2) - ((parts @ self._planes) ** 2).sum(axis=2)
+        missed, whole, power = (
+            part**2 @ self.learned.known.astype(float) - ((part @ self._planes) ** 2).sum(axis=1)
+            for part in (data - model, data, model)
+        )
         return missed / np.maximum(whole, 1e-3 * missed + 1e-300), power
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
@@ -111,9 +114,7 @@ class Tracker:
         learned, start = self.learned, self._usual.mean[None]
         found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
-        usual = (
-            usual and self._plain(data[None], found.weights @ self._basis, found.tilt)[0] < self._most_unexplained
-        )
+        usual = usual and self._plain(data[None], found.weights @ self._basis, found.tilt)[0] < self._most_unexplained
         return found.tilt[0] if usual else None
 
     def measure(self, cube: Cube, frames: np.ndarray, given: np.ndarray | None) -> Estimates:
@@ -145,7 +146,7 @@ class Tracker:
 
     def leaked(self, found: Estimates) -> np.ndarray:
         """Return the fitted model's flux in the window."""
-        return images(self._images, found.weights, found.tilt) @ self._view.model.window
+        return images(self._enclosed, found.weights, found.tilt)[:, 0]
 
     def _brightness(self, found: Estimates) -> np.ndarray:
         return found.weights @ CORE / (self.learned.weights @ CORE)
