@@ -3,21 +3,18 @@
 import csv
 import math
 import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
 
 from vip_qacits._text import read_text
 from vip_qacits.cli._array_files import Stored, arrays_in, describe, is_array_file, split_name
+from vip_qacits.cli._text_tables import Row, number_in, split_table
 from vip_qacits.frames._angles import angle_list
 
-_ANGLE_NAME = re.compile(r"ang|derot|(?<![a-z])(pas?|para|rot|theta|deg(rees?)?)(?![a-z])", re.IGNORECASE)
+_ANGLE_NAME = re.compile(r"(?i)(?<!ch)(?<!\br)ang|derot|(?<![a-z])(pas?|para|rot|theta|deg(rees?)?)(?![a-z])")
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?)?(?![a-z])", re.IGNORECASE)
-_NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?) ?(?:°|deg(?:rees)?)?")
-_MISSING = {"nan", "inf", "-inf", "na", "n/a", "#n/a", "null", "none", "-", "--", "?"}
 _MOST_BYTES = 1 << 28
-Row = tuple[int, list[str]]
 
 
 def _vectors(found: list[Stored], count: int) -> list[Stored]:
@@ -35,59 +32,17 @@ def angles_beside(path: Path, count: int) -> tuple[np.ndarray, str] | None:
     return (_degrees(found[0], count), describe(found)) if len(found) == 1 else None
 
 
-def _number(cell: str) -> float | None:
-    match = _NUMBER.fullmatch(cell)
-    return float(re.sub("[dD]", "e", match[1].replace(",", "."))) if match else None
-
-
-def _rows(text: str) -> list[Row]:
-    """Return the line number and the cells of each line that has any. The last line shows what separates them."""
-    text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None})
-    lines = [(number, line.strip(" ")) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    names = next((line.lstrip("#%! ") for _, line in reversed(lines) if line[0] in "#%!"), "")
-    lines = [
-        (number, re.sub(r"\s#(?!N/A).*", "", line)) for number, line in lines if line[0] not in "#%!" or "#N/A" in line
-    ]
-    numeric = "\n".join(re.sub('"[^"]*"', "0", line) for _, line in lines[len(lines) // 2 :] if re.search(r"\d", line))
-    mark = next((mark for mark in ";\t|" if mark in numeric), "," if "," in numeric else " ")
-    if mark == "," and len(lines) > 1:
-        cells = [line.split() for line in numeric.split("\n")]
-        whole = [cell[0].split(",")[0] for cell in cells]
-        titled = any(
-            "," in line and _number(line.split(",")[-1]) is None for _, line in lines[: len(lines) // 2 + 1][-2:]
-        )
-        counted = (
-            len(whole) > 1
-            and all(re.fullmatch(r"\d+", first) for first in whole)
-            and set(np.diff(np.array(whole, int))) == {1}
-        )
-        headed = any("," in line and not re.search(r"\d,|,\d", line) for _, line in lines[:1])
-        if not (counted or titled or headed) and all(
-            re.fullmatch(r"[+-]?\d+(,\d+)?", item) for cell in cells for item in cell
-        ):
-            mark = " "  # decimal commas
-    split = [next(csv.reader([line.strip("[]")], delimiter=mark, skipinitialspace=True)) for _, line in lines]
-    rows = [(number, [cell.strip().strip("'") for cell in cells]) for (number, _), cells in zip(lines, split)]
-    if rows and len(titles := re.split(r"\s*[,;\t]\s*|\s+", names)) == len(rows[0][1]) > 1 and _is_data(rows[0][1]):
-        rows.insert(0, (0, titles))  # as numpy.savetxt writes its header
-    return rows
-
-
-def _is_data(cells: list[str]) -> bool:
-    return any(_number(cell) is not None or cell.lower() in _MISSING for cell in cells)
-
-
 def _column(titles: list[str], rows: list[Row], part: str | None) -> int:
     """Return which column holds the angles: the one asked for, the one so named, or the only one that can."""
-    width = max(len(cells) for _, cells in rows)
+    width, heading = max(len(row.cells) for row in rows), Row(0, titles)
     if part is not None:
-        chosen = [i for i in range(width) if part.lower() in (str(i + 1), titles[i].lower() if i < len(titles) else "")]
+        chosen = [i for i in range(width) if part.lower() in (str(i + 1), heading.cell(i).lower())]
     else:
-        columns = [[_number(cells[i]) if i < len(cells) else None for _, cells in rows] for i in range(width)]
-        chosen = [i for i, column in enumerate(columns) if sum(value is not None for value in column) > len(rows) / 2]
-        named = [i for i in chosen if i < len(titles) and _ANGLE_NAME.search(titles[i])]
-        counters = [list(range(start, start + len(rows))) for start in (0, 1)]
-        chosen = named or ([i for i in chosen if columns[i] not in counters] if width > 1 else chosen)
+        columns = [[number_in(row.cell(i)) for row in rows] for i in range(width)]
+        chosen = [i for i, column in enumerate(columns) if column.count(None) < len(rows) / 2]
+        counters = [list(range(start, start + len(rows))) for start in (0, 1) if width > 1]
+        named = [i for i in chosen if _ANGLE_NAME.search(heading.cell(i))]
+        chosen = named or [i for i in chosen if columns[i] not in counters]
     if len(chosen) != 1:
         names = ", ".join(titles) or f"1 to {width}"
         raise ValueError(f"cannot tell which column holds the angles ({names}). Name it, as in FILE[{width}]")
@@ -95,42 +50,17 @@ def _column(titles: list[str], rows: list[Row], part: str | None) -> int:
 
 
 def _from_text(text: str, part: str | None, count: int) -> np.ndarray:
-    rows = _rows(text)
-    width = len(rows[-1][1]) if rows else 0
-    # Titles are the lines before the first with a number where the last line has one.
-    places = [i for i in range(width) if _is_data(rows[-1][1][i : i + 1])]
-    first = next(
-        (
-            k
-            for k, (_, cells) in enumerate(rows)
-            if _is_data([cells[i] for i in places if i < len(cells)])
-            and (width > 1 or len(cells) == 1 or all(map(_number, cells)))
-        ),
-        None,
-    )
-    if first is None:
-        raise ValueError(
-            f"line {rows[-1][0]}, {' '.join(rows[-1][1])!r}, is not an angle. Remove it" if rows else "it is empty"
-        )
-    if rows[first][1] == ["", "0"]:  # how pandas heads an unnamed series
-        first += 1
-    titles, rows = rows[first - 1][1] if first else [], rows[first:]
-    cells = [(number, [cell]) for number, line in rows for cell in line if cell]
-    if (
-        len(rows) != count
-        and len(cells) == count
-        and part is None
-        and (len(rows) == 1 or (not titles and len(rows[-1][1]) < len(rows[0][1])))
-    ):
-        rows = cells  # one row, or one wrapped as Python prints an array
-    column = _column(titles, rows, part)
-    values = []
-    for number, line in rows:
-        cell = line[column] if column < len(line) else ""
-        if (value := _number(cell)) is None:
-            raise ValueError(f"line {number} has {cell!r} where an angle should be. Give a number of degrees")
+    titles, rows = split_table(text)
+    singles = [Row(row.line, [cell]) for row in rows for cell in row.cells if cell]
+    wrapped = not titles and len(rows[-1].cells) < len(rows[0].cells)  # as Python prints an array
+    if len(rows) != count == len(singles) and part is None and (len(rows) == 1 or wrapped):
+        rows = singles
+    column, values = _column(titles, rows, part), []
+    for row in rows:
+        if (value := number_in(row.cell(column))) is None:
+            raise ValueError(f"line {row.line} has {row.cell(column)!r} where an angle should be. Give it in degrees")
         values.append(value)
-    title = " ".join(titles) if max(len(line) for _, line in rows) == 1 else "".join(titles[column : column + 1])
+    title = " ".join(titles if all(len(row.cells) == 1 for row in rows) else titles[column : column + 1])
     return np.degrees(values) if _RADIANS.search(title) else np.array(values)
 
 

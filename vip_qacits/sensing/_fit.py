@@ -4,34 +4,25 @@ import numpy as np
 
 from vip_qacits._work import map_chunks, serial_blas
 from vip_qacits.centering._flags import Flag
-from vip_qacits.frames._cube import Cube, spread
+from vip_qacits.frames._cube import Cube
 from vip_qacits.optics._cache import cached_response
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._learning import ZOOM_RANGE, learn
 from vip_qacits.sensing._measurement import Measurement, Readings
-from vip_qacits.sensing._model import CORE, LEAK, jitter_of, model_of
-from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
-from vip_qacits.sensing._search import brightest_spot, unlike_a_blob
-from vip_qacits.sensing._tracker import REACH, Tracker
+from vip_qacits.sensing._model import jitter_of, model_of
+from vip_qacits.sensing._rough import Estimates
+from vip_qacits.sensing._scouting import scout
+from vip_qacits.sensing._tracker import Tracker
 from vip_qacits.sensing._verdicts import Typical, verdicts
 from vip_qacits.sensing._view import View
 
-_LEARNING_FRAMES = 96
-_SCOUTS = 5
 _CHUNK_PIXELS = 1_100_000
 _LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
-_LEAST_KNOWN = 0.25
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
-_BLOB = 0.05
 _MOST_ZOOM = 0.06
 _MOST_RESIDUAL = 0.45
 _HOPELESS_RESIDUAL = 0.8
 _MOST_UNEXPLAINED = 0.3
-_TOLERATED = int(Flag.OFF_MASK | Flag.SATURATED | Flag.BAD_PIXELS | Flag.POOR_FIT)  # these depend on the sequence
-
-
-class NoStarError(ValueError):
-    """No frame shows a star."""
 
 
 def view_of(
@@ -52,71 +43,16 @@ class Fit:
     """A sequence's model, learned from `cube`. `vortex` [frame, 2] is None if it must be found."""
 
     def __init__(self, view: View, cube: Cube, vortex: np.ndarray | None, star_flux: float | None) -> None:
-        self._view, self._blind = view, vortex is None
+        self._view = view
         self.doubts: list[str] = []
         with serial_blas():
-            frames, rough = self._scout(cube, vortex)
-            windows = view.reader.read(cube, frames, rough.vortex)
-            known = view.disc(windows, rough.vortex)[1]
-            # Points that many frames lack are given up; the few frames that lack others are not learned from.
-            common = known.mean(axis=0) > (0.98 if np.mean(windows.clipped > 0) > 0.3 else 0.8)
-            whole = known[:, common].all(axis=1)
-            if whole.mean() < 0.5:
-                common, whole = known.all(axis=0), np.ones(len(known), bool)
-            if common.mean() < _LEAST_KNOWN:
-                raise ValueError(
-                    f"Only {common.mean():.0%} of the area around the vortex can be used: the rest is outside the "
-                    "frames, NaN or saturated. Crop the frames less, or check vortex_xy."
-                )
-            rough, windows = rough[whole], windows[whole]
+            windows, rough, known = scout(view, cube, vortex)
             star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
-            self.learned = learn(view, windows, rough, common, self._blind, star_flux)
+            self.learned = learn(view, windows, rough, known, vortex is None, star_flux)
         self.tracker = Tracker(view, self.learned, rough)
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
         self._judge(rough)
-
-    def _scout(self, cube: Cube, vortex: np.ndarray | None) -> tuple[np.ndarray, Estimates]:
-        """Fit some frames roughly, and return the ordinary ones."""
-        view, frames = self._view, spread(len(cube), _LEARNING_FRAMES)
-        if vortex is None:
-            spots = np.array(
-                [brightest_spot(cube, frame, view.sampling) for frame in frames[spread(len(frames), _SCOUTS)]]
-            )
-            spots = np.where(np.isfinite(spots), spots, np.array(view.shape[::-1]) // 2)
-            guess = spots[np.argmin(np.linalg.norm(spots[:, None] - spots, axis=2).sum(axis=1))]
-            rough = rough_search(view, cube, frames, guess)
-        else:
-            rough = rough_fit(view, view.reader.read(cube, frames, vortex[frames]), vortex[frames], False)
-        seen = rough.unexplained < MOST_UNEXPLAINED
-        if seen.sum() < max(1, len(frames) // 10):
-            where = "" if vortex is None else " at vortex_xy, which is (x, y) and zero-based"
-            raise NoStarError(
-                f"No coronagraphic star was found in the cube{where}. Check that it holds a star behind the vortex, "
-                "and that the system and sampling are right. If the star is faint, average frames with binning=."
-            )
-        frames, rough = frames[seen], rough[seen]
-        radius = np.hypot(*rough.tilt.T)
-        bare = np.mean((radius > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)) > 0.7
-        scouts = spread(len(frames), 3)
-        if bare or all(unlike_a_blob(view, cube, frames[i]) < min(rough.unexplained[i], _BLOB) for i in scouts):
-            raise ValueError(
-                "No coronagraphic star was found in the cube: its star shows no sign of a vortex mask. Pass the "
-                "coronagraphic frames, not the off-axis PSF, and check the system."
-            )
-        flags, placed = verdicts(view.model, rough, Typical.of(view.model, rough.weights))
-        ordinary = placed & (flags & ~_TOLERATED == 0)
-        ordinary = ordinary if ordinary.any() else placed if placed.any() else np.ones(len(frames), bool)
-        on_mask = ordinary & (radius < 0.6)
-        middle = np.median(rough.tilt[on_mask if on_mask.sum() >= ordinary.sum() / 8 else ordinary], axis=0)
-        distance = np.where(ordinary, np.hypot(*(rough.tilt - middle).T), np.inf)
-        ordinary &= distance <= max(0.8 * REACH, distance.min())
-        ordinary &= rough.unexplained <= 4 * np.median(rough.unexplained[ordinary]) + 0.02
-        if self._blind:  # a few frames taken elsewhere must not make a steady vortex wander
-            away = np.hypot(*(rough.vortex - np.median(rough.vortex[ordinary], axis=0)).T)
-            strays = ordinary & (away > 5 * np.median(away[ordinary]) + 0.1 * view.sampling)
-            ordinary &= ~strays | (strays.sum() > 0.1 * ordinary.sum())
-        return frames[ordinary], rough[ordinary]
 
     def _believed(self, star_flux: float | None, fitted: float) -> float | None:
         if star_flux is None or 1 / _PSF_FACTOR < star_flux / fitted < _PSF_FACTOR:

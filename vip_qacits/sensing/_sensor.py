@@ -16,9 +16,10 @@ from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._estimate import check_method, inside_frame
 from vip_qacits.sensing._estimators import Estimator, zones_in_use
-from vip_qacits.sensing._fit import Fit, NoStarError, view_of
+from vip_qacits.sensing._fit import Fit, view_of
 from vip_qacits.sensing._flux import star_flux
 from vip_qacits.sensing._quadrants import Quadrants, zone_sums
+from vip_qacits.sensing._scouting import NoStarError
 from vip_qacits.sensing._verdicts import OFF_MASK
 from vip_qacits.sensing._zones import INNER, Zones
 

@@ -160,6 +160,7 @@ class Tracker:
         return second
 
     def _afresh(self, cube: Cube, frames: np.ndarray, windows: Windows, first: Estimates, blind: bool) -> Estimates:
+        """Fit frames roughly, and then finely if what was learned applies to them. `first` is the fit so far."""
         view, learned = self._view, self.learned
         rough = rough_fit(view, windows, first.vortex, False, learned.zoom)
         moved = np.zeros(len(frames), bool)
