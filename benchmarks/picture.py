@@ -17,7 +17,10 @@ figure = Figure(figsize=(10, 3.6), layout="constrained")
 image, track = figure.subplots(1, 2, width_ratios=(1, 1.9))
 image.imshow(truth.cube[frame], origin="lower", cmap="gray")
 image.set(xlim=(18, 62), ylim=(18, 62), xlabel="x (pixels)", ylabel="y (pixels)", title="A simulated Keck frame")
-for star, name, colour, marker in ((hole, "Gaussian fit to the hole", "#e69f00", "x"), (ours, "vip_qacits", "#2a9df4", "+")):
+for star, name, colour, marker in (
+    (hole, "Gaussian fit to the hole", "#e69f00", "x"),
+    (ours, "vip_qacits", "#2a9df4", "+"),
+):
     image.plot(*star[frame], marker, color=colour, ms=11, mew=2)
     track.plot(star[:, 0], marker, color=colour, mew=1.5, label=name)
 image.plot(*truth.star_xy[frame], "o", mfc="none", mec="white", ms=13)

@@ -146,6 +146,13 @@ def test_a_wrong_stop_is_warned_of():
         vq.estimate_centering(simulated().cube, vq.get_system("huby2015_keck", lyot_outer=0.9), sampling=4)
 
 
+def test_a_turned_pupil_is_flagged_and_its_angle_named():
+    truth = simulated(vq.get_system("nirc2_lp", rotation=20), 8)
+    with pytest.warns(vq.QacitsWarning) as caught:
+        assert not vq.estimate_centering(truth.cube, "nirc2_lp", sampling=4).good.any()
+    assert any("Add about 20 degrees" in str(item.message) for item in caught)
+
+
 def test_the_wrong_instrument_is_called_out():
     truth = simulated(vq.get_system("nirc2_lp"), 8, options={"sampling": None, "size": 81, "vortex_xy": (40, 40)})
     with pytest.warns(vq.QacitsWarning) as caught:

@@ -15,6 +15,7 @@ from vip_qacits.cli._parser import parser
 # Messages name the Python arguments; here they are options.
 _OPTIONS = {
     "psf= or flux=": "--psf or --flux",
+    "get_system(name, rotation=...)": "--rotation",
     "binning=": "--binning",
     "sampling=": "--sampling",
     "vortex_xy": "--vortex-xy",

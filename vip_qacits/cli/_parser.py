@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--vortex-xy", type=float, nargs=2, metavar=("X", "Y"), help="zero-based pixels (default: found)"
     )
+    group.add_argument("--rotation", type=float, metavar="DEG", help="of the pupil on the detector, from +x towards +y")
     group.add_argument("--sky", metavar="FILE", help="sky frames, to find the vortex from its thermal glow")
     group.add_argument("--psf", metavar="FILE", help="the star off the mask; the quadrant methods need it or --flux")
     group.add_argument("--flux", type=float, metavar="X", help="the star's flux within 3 lambda/D, off the mask")

@@ -50,6 +50,8 @@ def command(options: Namespace) -> None:
     if name is None:
         name, overrides, reason = system_in(cube.header)
         results.say(f"Using the system {name}, from the header ({reason}).")
+    if options.rotation is not None:
+        overrides["rotation"] = options.rotation
     system, vortex = get_system(name, **overrides), options.vortex_xy
     sampling = options.sampling[0] if options.sampling and len(options.sampling) == 1 else options.sampling
     if sky is not None:
@@ -72,6 +74,10 @@ def command(options: Namespace) -> None:
     )
     # What 'select' needs to come back to the frames that are dropped now.
     whole = str(Path(name).expanduser().resolve()) if name.lower().endswith(".toml") else name
-    origin = {"cube": [str(Path(item).expanduser().absolute()) for item in options.cube], "system": whole}
+    origin: dict[str, Any] = {
+        "cube": [str(Path(item).expanduser().absolute()) for item in options.cube],
+        "system": whole,
+    }
+    origin["overrides"] = overrides
     centering = dataclasses.replace(centering, parameters={**centering.parameters, "run": origin})
     results.write(cube, centering.reject(**rules), angles, system)

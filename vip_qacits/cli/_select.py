@@ -37,7 +37,7 @@ def command(options: Namespace) -> None:
     if angles is not None and len(angles) != len(earlier):
         raise ValueError(f"Rows were removed from {folder / CENTERING}, so its angles are out of step. Run again.")
     try:
-        system = get_system(origin.get("system", earlier.system))
+        system = get_system(origin.get("system", earlier.system), **origin.get("overrides", {}))
     except (ValueError, OSError) as error:
         system = None
         warn(f"The report has no model, since the system is not at hand: {error}")

@@ -10,8 +10,9 @@ from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._learning import ZOOM_RANGE, learn
 from vip_qacits.sensing._measurement import Measurement, Readings
 from vip_qacits.sensing._model import jitter_of, model_of
+from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import Estimates
-from vip_qacits.sensing._scouting import scout
+from vip_qacits.sensing._scouting import better_rotation, scout
 from vip_qacits.sensing._tracker import Tracker
 from vip_qacits.sensing._verdicts import Typical, verdicts
 from vip_qacits.sensing._view import View
@@ -20,6 +21,7 @@ _CHUNK_PIXELS = 1_100_000
 _LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil
 _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another scale
 _MOST_ZOOM = 0.06
+_ODD_RESIDUAL = 0.35  # the share of the mean image that the model misses: worth a look, a warning, and all flags
 _MOST_RESIDUAL = 0.45
 _HOPELESS_RESIDUAL = 0.8
 _MOST_UNEXPLAINED = 0.3
@@ -52,7 +54,8 @@ class Fit:
         self.tracker = Tracker(view, self.learned, rough)
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
-        self._judge(rough)
+        self._hopeless = self.learned.residual > _HOPELESS_RESIDUAL or self.learned.zoom in ZOOM_RANGE
+        self._judge(windows, rough)
 
     def _believed(self, star_flux: float | None, fitted: float) -> float | None:
         if star_flux is None or 1 / _PSF_FACTOR < star_flux / fitted < _PSF_FACTOR:
@@ -63,7 +66,7 @@ class Fit:
         )
         return None
 
-    def _judge(self, rough: Estimates) -> None:
+    def _judge(self, windows: Windows, rough: Estimates) -> None:
         """Note what casts doubt on the whole sequence."""
         learned, sampling = self.learned, self._view.sampling
         if sampling * self._view.model.response.step < 0.9:
@@ -75,7 +78,13 @@ class Fit:
                 f"The image is {learned.zoom:.2f} times the size that the system predicts, so positions may be "
                 f"biased. Check the system, its Lyot stop, and the sampling ({sampling * learned.zoom:.2f} would fit)."
             )
-        if learned.residual > _MOST_RESIDUAL or (self._single and np.median(rough.unexplained) > _MOST_UNEXPLAINED):
+        if learned.residual > _ODD_RESIDUAL and (turn := better_rotation(self._view, windows, rough)):
+            self._hopeless = True
+            self.doubts.append(
+                f"The pupil is turned on the detector, so positions are wrong. Add about {turn:.0f} degrees to the "
+                "system's rotation, as in get_system(name, rotation=...)."
+            )
+        elif learned.residual > _MOST_RESIDUAL or (self._single and np.median(rough.unexplained) > _MOST_UNEXPLAINED):
             self.doubts.append(
                 f"The model misses {learned.residual:.0%} of the mean image's structure, so positions may be wrong by "
                 "more than their errors. Check the system, its rotation and the sampling; a bright companion or "
@@ -90,7 +99,7 @@ class Fit:
         """Fit some frames; also return their flags, and which have a position."""
         found = self.tracker.measure(cube, frames, vortex)
         flags, placed = verdicts(self._view.model, found, self._typical)
-        if self.learned.residual > _HOPELESS_RESIDUAL or self.learned.zoom in ZOOM_RANGE:
+        if self._hopeless:
             flags[flags == 0] = Flag.POOR_FIT
         return found, flags, placed
 

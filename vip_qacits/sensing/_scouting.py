@@ -1,6 +1,7 @@
 """Choosing the frames and the points that a sequence is learned from."""
 
 import numpy as np
+from scipy import ndimage
 
 from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, spread
@@ -43,6 +44,18 @@ def scout(view: View, cube: Cube, vortex: np.ndarray | None) -> tuple[Windows, E
     _require_a_mask(view, cube, frames, rough)
     chosen = _ordinary(view, rough, vortex is None)
     return _with_common_points(view, view.reader.read(cube, frames[chosen], rough.vortex[chosen]), rough[chosen])
+
+
+def better_rotation(view: View, windows: Windows, rough: Estimates) -> float | None:
+    """Return the further turn of the pupil, in degrees, with which these frames fit far better; if there is one."""
+    turns, misses = np.arange(-90, 90, 5.0), []
+    for index in spread(len(rough.tilt), 3):
+        turned = windows[np.full(len(turns), index)]
+        turned.pixels = np.array([ndimage.rotate(windows.pixels[index], turn, reshape=False) for turn in turns])
+        centres = turned.corner + (np.array(view.reader.shape[::-1]) - 1) / 2
+        misses.append(rough_fit(view, turned, centres, True).unexplained)
+    miss = np.mean(misses, axis=0) * (1 + abs(turns) / 200)  # of turns that symmetry makes equal, take the least
+    return float(turns[miss.argmin()]) if miss.min() < 0.5 * miss[turns == 0] else None
 
 
 def _require_a_mask(view: View, cube: Cube, frames: np.ndarray, rough: Estimates) -> None:
