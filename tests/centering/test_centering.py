@@ -76,7 +76,7 @@ def test_select_keeps_everything_in_step():
         cube[0], cube, frames[:, None] * u.deg, list(frames), centering
     )
     for found in (plain[:, 0, 0], spectral[1, :, 0, 0], angles.to_value("deg"), times, rest.tilt[:, 0] / 0.05):
-        np.testing.assert_allclose(found, [0, 2, 3, 5], strict=False)
+        np.testing.assert_allclose(found, [0, 2, 3, 5])
     assert angles.shape == (4,)
     with pytest.raises(ValueError, match="6 frames"):
         centering.select(cube[0], frames[1:])

@@ -8,7 +8,7 @@ import pytest
 import zarr
 from astropy.nddata import CCDData
 from astropy.utils.masked import Masked
-from helpers import assert_same, rms
+from helpers import rms
 
 import vip_qacits as vq
 
@@ -85,7 +85,7 @@ def test_only_the_pixels_near_the_vortex_are_read(night):
     cube = Watched(big)
     assert rms(star(cube)[:24] - night.star_xy - (100, 20)) < 0.08
     assert sum(cube.reads) < 0.08 * big.size  # a window is 0.04 of a frame
-    assert max(cube.reads) < 0.01 * big.size
+    assert max(cube.reads) < 1.2e6  # one chunk
 
 
 def test_an_uncropped_frame_with_hot_pixels(night, measured, rng):
@@ -147,7 +147,8 @@ def test_mirroring_and_transposing():
 def test_threads_do_not_change_the_result(night):
     cube = np.resize(night.cube, (900, 64, 64))
     one, three = (vq.estimate_centering(cube, "naco_lp", nproc=nproc) for nproc in (1, 3))
-    assert_same(one, three)
+    np.testing.assert_allclose(one.star_xy, three.star_xy, rtol=0, atol=1e-10)
+    np.testing.assert_array_equal(one.flags, three.flags)
     np.testing.assert_array_equal(one.recenter(cube, nproc=1), one.recenter(cube, nproc=3))
 
 

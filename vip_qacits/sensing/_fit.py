@@ -23,7 +23,7 @@ _PSF_FACTOR = 3.0  # a PSF further than this from the fitted flux is on another 
 _MOST_ZOOM = 0.06
 _ODD_RESIDUAL = 0.35  # the share of the mean image that the model misses: worth a look, a warning, and all flags
 _MOST_RESIDUAL = 0.45
-_HOPELESS_RESIDUAL = 0.8
+_HOPELESS_RESIDUAL, _HOPELESS_WANDERING = 0.8, 0.5
 _MOST_UNEXPLAINED = 0.3
 
 
@@ -51,10 +51,12 @@ class Fit:
             windows, rough, known = scout(view, cube, vortex)
             star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
             self.learned = learn(view, windows, rough, known, vortex is None, star_flux)
-        self.tracker = Tracker(view, self.learned, rough)
+            self.tracker = Tracker(view, self.learned, rough)
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
-        self._hopeless = self.learned.residual > _HOPELESS_RESIDUAL or self.learned.zoom in ZOOM_RANGE
+        # A vortex that is free to move lets a wrong model come closer, so then less of a miss condemns it.
+        limit = _HOPELESS_WANDERING if self.learned.wander else _HOPELESS_RESIDUAL
+        self._hopeless = self.learned.residual > limit or self.learned.zoom in ZOOM_RANGE
         self._judge(windows, rough)
 
     def _believed(self, star_flux: float | None, fitted: float) -> float | None:

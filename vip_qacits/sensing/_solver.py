@@ -168,7 +168,9 @@ def solve(
         result.chi2[active] = np.maximum((residual**2).sum(axis=1) - (step * (gradient + left)).sum(axis=1), 0)
         power = (now[:, None] @ normal[:, :count, :count] @ now[:, :, None])[:, 0, 0]
         result.excess[active] = (now * left[:, :count]).sum(axis=1) / (power + 1e-300)
-        active = active[length * damping > tolerance]
+        # A precise frame goes on for longer: the next step would be about the square of this one.
+        precise = 10 * np.sqrt(result.variance[active].max(axis=1))
+        active = active[length * damping > np.minimum(tolerance, precise.clip(tolerance / 5))]
         if not len(active):
             break
     return result
