@@ -28,7 +28,7 @@ ZOOM_RANGE = (0.85, 1.18)
 # The formal error of the mean position misses what the aberrations do beyond second order. This factor makes it
 # honest over simulated sequences (benchmarks/error_bars.py).
 _UNMODELLED = 1.6
-_GAIN_SHARE = 0.4  # and the formal variance of the gain, with so few frames counted as independent, is too large
+_GAIN_SHARE = 0.2  # and the formal variance of the gain, with so few frames counted as independent, is too large
 _TWO_SIDED_GAIN = 0.1  # behind a clear pupil, a fainter star further out looks almost the same
 
 
