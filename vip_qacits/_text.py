@@ -11,10 +11,10 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, fallback: str = "cp1252") -> str:
     """Return a file's text with plain line ends.
 
-    Bytes that are not UTF-8 are read as Windows-1252; digits and signs are the same in every legacy code page.
+    Bytes that are not UTF-8 are read in the `fallback` encoding; digits and signs are the same in all of them.
     """
     raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
@@ -23,5 +23,5 @@ def read_text(path: Path) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+        text = raw.decode(fallback, errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -70,9 +70,10 @@ def test_an_instrument_files_masks_are_beside_it(tmp_path):
         ("obstrution = 0.2", "Did you mean 'obstruction'"),
         ("obstruction = 0.2", "lyot_stop"),
         ("format_version = 9", "upgrade"),
+        ('# diamètre\nname = "télescope"', "name has letters.*UTF-8"),
     ],
 )
 def test_a_wrong_instrument_file_says_why(tmp_path, text, message):
-    (tmp_path / "own.toml").write_text(text)
+    (tmp_path / "own.toml").write_text(text, encoding="cp1252")
     with pytest.raises(ValueError, match=message):
         vq.get_system(tmp_path / "own.toml")

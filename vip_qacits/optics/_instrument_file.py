@@ -24,11 +24,13 @@ _PHYSICAL = {
 
 
 def _arguments(entries: dict[str, Any], path: Path) -> dict[str, Any]:
-    if entries.pop("format_version", _FORMAT_VERSION) != _FORMAT_VERSION:
+    if number(entries.pop("format_version", _FORMAT_VERSION), "format_version") != _FORMAT_VERSION:
         raise ValueError(f"its format_version is not {_FORMAT_VERSION}; upgrade vip_qacits.")
     arguments: dict[str, Any] = {"name": path.stem, "pixel_integration": True}
     for key, value in entries.items():
         choice(key, [*_MASKS, *_PLAIN, *_GEOMETRY, *_PHYSICAL], "key")
+        if "\N{REPLACEMENT CHARACTER}" in str(value):
+            raise ValueError(f"{key} has letters in an unknown encoding; save the file as UTF-8.")
         if key in _PHYSICAL:
             argument, factor = _PHYSICAL[key]
             arguments[argument] = number(value, key) * factor
@@ -56,7 +58,7 @@ def _with_masks(arguments: dict[str, Any]) -> dict[str, Any]:
 def read_instrument(path: PathLike, overrides: dict[str, Any]) -> VortexSystem:
     """Build the system that a TOML file describes. Mask files are looked for beside it."""
     file = Path(path).expanduser()
-    text = read_text(file)
+    text = read_text(file, fallback="ascii")
     try:
         arguments = _arguments(tomllib.loads(text), file)
         for key in overrides:
