@@ -97,3 +97,12 @@ def test_a_sensor_without_a_reference_learns_from_the_first_star(night):
     assert np.isnan(sensor(0 * night.cube[0]).tilt).all()
     with pytest.raises(ValueError, match="Make a new one"):
         sensor(holed[1:])
+
+
+def test_a_sensor_asks_for_more_frames_under_jitter():
+    conditions = vq.Conditions(flux=6e8, noise=500, drift=0.07, jitter=0.18, static_wfe=0.03, varying_wfe=0.01)
+    rough = vq.simulate_sequence("naco_lp", 24, conditions, size=56, seed=3)
+    with pytest.warns(vq.QacitsWarning, match="16 or more earlier frames"):
+        vq.TiltSensor("naco_lp", rough.vortex_xy[0])(rough.cube[0])
+    sensor = vq.TiltSensor("naco_lp", rough.vortex_xy[0], reference=rough.cube[:16])
+    assert rms([sensor(frame).tilt for frame in rough.cube[16:]] - rough.tilt[16:]) < 0.04

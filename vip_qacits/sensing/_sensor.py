@@ -18,10 +18,15 @@ from vip_qacits.sensing._estimate import check_method, inside_frame
 from vip_qacits.sensing._estimators import Estimator, zones_in_use
 from vip_qacits.sensing._fit import Fit, view_of
 from vip_qacits.sensing._flux import star_flux
+from vip_qacits.sensing._model import jitter_of
 from vip_qacits.sensing._quadrants import Quadrants, zone_sums
 from vip_qacits.sensing._scouting import NoStarError
 from vip_qacits.sensing._verdicts import OFF_MASK
 from vip_qacits.sensing._zones import INNER, Zones
+
+# The image's slope depends on the jitter, which a few frames measure well only on a calm night.
+_ENOUGH_FRAMES = 16
+_CALM_JITTER, _CALM_ERROR = 0.08, 0.02  # lambda/D
 
 
 class Reading(NamedTuple):
@@ -58,7 +63,7 @@ class TiltSensor:
     reference : array-like, optional
         Earlier frames. The quadrant methods take them as centred, and subtract their asymmetry. ``fit`` learns the
         static speckles and the noise from them, whatever their tilts; without them, it learns what it can from
-        the first frame that shows a star.
+        the first frame that shows a star. That is enough on a calm night; otherwise it warns, and needs 16 or more.
     """
 
     def __init__(
@@ -158,6 +163,13 @@ class _Fitted:
         self._disc = view.fixed_disc(vortex, self._fit.learned.zoom)
         for doubt in self._fit.doubts:
             warn(doubt)
+        learned = self._fit.learned
+        rough = jitter_of(learned.weights) > _CALM_JITTER or learned.star_variance.sum() > _CALM_ERROR**2
+        if rough and len(cube) < _ENOUGH_FRAMES:
+            warn(
+                f"The sensor learned from {len(cube)} frame(s), too few under this much jitter or aberration: its "
+                f"tilts may be out by a factor of two. Give it {_ENOUGH_FRAMES} or more earlier frames as reference=."
+            )
 
     def __call__(self, frame: Any) -> Reading:
         data, zoom = self._disc(frame), self._fit.learned.zoom

@@ -5,12 +5,14 @@ polynomials in the tilt, so the model and its derivatives for all frames near on
 The shift enters linearly; the caller takes it up exactly, by sampling the frame again about the new centre.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from vip_qacits.sensing._model import ANCHOR_STEP, MAX_TILT, Anchor, monomials
 
@@ -174,3 +176,39 @@ def solve(
         if not len(active):
             break
     return result
+
+
+def solve_one(problem: Problem, data: np.ndarray, tilt: np.ndarray, tolerance: float) -> Solution | None:
+    """Fit one frame's `data` [point] from the mean weights, as `solve` would with the vortex still and no bounds.
+
+    It gives no variance, and returns None if the tilt does not settle. For one frame, the bookkeeping of `solve`
+    takes longer than its arithmetic.
+    """
+    count = len(problem.mean)
+    priors, centre = problem.priors[: count + 2], np.concatenate([problem.mean, (0, 0)])
+    values, stiffness, design = np.concatenate([problem.mean, tilt]), np.diag(priors), np.empty((count + 2, len(data)))
+    weights, tilt, previous, longest = values[:count], values[count:], np.zeros(2), _LONGEST_STEP
+    for _ in range(_MOST_STEPS):
+        x, y = (round(value / ANCHOR_STEP) for value in tilt.tolist())
+        table = problem.tables((x, y))[0]
+        terms = monomials(tilt[None] - (x * ANCHOR_STEP, y * ANCHOR_STEP))[0]
+        design[:count] = (terms[0] @ table.reshape(len(table), -1)).reshape(count, -1)
+        design[count:] = terms[1:] @ (weights @ table)
+        residual, normal = data - weights @ design[:count], design @ design.T
+        gradient = design @ residual
+        _, step, failed = lapack.dposv(normal + stiffness, gradient - priors * (values - centre))
+        length = math.hypot(*step[count:])
+        if failed or not length < MAX_TILT:
+            return None
+        longest *= 0.5 if step[count:] @ previous < -0.5 * length**2 else 1
+        step *= min(1, longest / (length + 1e-300))
+        values += step
+        previous = step[count:]
+        if length < tolerance:
+            left = gradient - normal @ step
+            chi2 = residual @ residual - step @ (gradient + left)
+            excess = weights @ left[:count] / (weights @ normal[:count, :count] @ weights + 1e-300)
+            return Solution(weights[None], tilt[None], np.zeros((1, 2)), chi2[None], excess[None], np.empty((1, 0)))
+        if abs(tilt).max() > MAX_TILT:
+            break
+    return None

@@ -17,7 +17,7 @@ from vip_qacits.sensing._model import CORE, GAUSSIANS, TEMPLATES, Anchor
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
 from vip_qacits.sensing._search import match
-from vip_qacits.sensing._solver import FREE, Problem, images, solve
+from vip_qacits.sensing._solver import FREE, Problem, images, solve, solve_one
 from vip_qacits.sensing._variation import FLUX_NOISE
 from vip_qacits.sensing._view import View
 
@@ -111,8 +111,9 @@ class Tracker:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
         if self._two_sided:
             return None
-        learned, start = self.learned, self._usual.mean[None]
-        found = solve(self._usual, (data @ learned.whiten)[None], start, learned.tilt[None], np.zeros((1, 2)), 1e-2)
+        found = solve_one(self._usual, data @ self.learned.whiten, self.learned.tilt, 5e-3)
+        if found is None or abs(found.tilt - self.learned.tilt).max() > REACH:
+            return None
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
         usual = usual and self._plain(data[None], found.weights @ self._basis, found.tilt)[0] < self._most_unexplained
         return found.tilt[0] if usual else None
