@@ -29,6 +29,8 @@ def cases(name):
     yield "pupil turned by 30°", {"optics": preset.replace(rotation=30)}, None, {}
     optics = preset.replace(charge=4)
     yield "charge 4", {"optics": optics}, None, {"system": optics}
+    centre = {"vortex_xy": np.full(2, NIGHTS[name][1] / 2)}
+    yield "the same, vortex given", {"optics": optics, "options": centre}, None, {"system": optics} | centre
     optics = vq.VortexSystem.annular(0, 0, 0.8, leakage=0.002)
     options = {"sampling": preset.sampling}
     yield "clear pupil", {"optics": optics, "options": options}, None, {"system": optics} | options

@@ -153,6 +153,16 @@ def test_a_turned_pupil_is_flagged_and_its_angle_named():
     assert any("Add about 20 degrees" in str(item.message) for item in caught)
 
 
+@pytest.mark.filterwarnings("ignore:.*(frames are flagged|model misses|times the size)")
+def test_a_vortex_lost_among_speckles_is_flagged_and_can_be_given():
+    system = vq.get_system("naco_lp", charge=4)
+    truth = simulated(system, 16, jitter=0.17, static_wfe=0.03, varying_wfe=0.01, ao_wfe=0.07)
+    with pytest.warns(vq.QacitsWarning, match="could not be told from the speckles.*vortex_xy"):
+        assert not vq.estimate_centering(truth.cube, system, sampling=4).good.any()
+    found = vq.estimate_centering(truth.cube, system, sampling=4, vortex_xy=truth.vortex_xy)
+    assert rms(found.star_xy - truth.star_xy) / 4 < 0.1
+
+
 def test_the_wrong_instrument_is_called_out():
     truth = simulated(vq.get_system("nirc2_lp"), 8, options={"sampling": None, "size": 81, "vortex_xy": (40, 40)})
     with pytest.warns(vq.QacitsWarning) as caught:

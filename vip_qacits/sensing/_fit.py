@@ -25,6 +25,7 @@ _ODD_RESIDUAL = 0.35  # the share of the mean image that the model misses: worth
 _MOST_RESIDUAL = 0.45
 _HOPELESS_RESIDUAL, _HOPELESS_WANDERING = 0.8, 0.5
 _MOST_UNEXPLAINED = 0.3
+_SPECKLED, _VAGUE = 0.25, 0.1  # a usual frame's unexplained share, and an error of the mean star in lambda/D
 
 
 def view_of(
@@ -57,7 +58,7 @@ class Fit:
         # A vortex that is free to move lets a wrong model come closer, so then less of a miss condemns it.
         limit = _HOPELESS_WANDERING if self.learned.wander else _HOPELESS_RESIDUAL
         self._hopeless = self.learned.residual > limit or self.learned.zoom in ZOOM_RANGE
-        self._judge(windows, rough)
+        self._judge(windows, rough, vortex is None)
 
     def _believed(self, star_flux: float | None, fitted: float) -> float | None:
         if star_flux is None or 1 / _PSF_FACTOR < star_flux / fitted < _PSF_FACTOR:
@@ -68,7 +69,7 @@ class Fit:
         )
         return None
 
-    def _judge(self, windows: Windows, rough: Estimates) -> None:
+    def _judge(self, windows: Windows, rough: Estimates, blind: bool) -> None:
         """Note what casts doubt on the whole sequence."""
         learned, sampling = self.learned, self._view.sampling
         if sampling * self._view.model.response.step < 0.9:
@@ -86,6 +87,12 @@ class Fit:
                 f"The pupil is turned on the detector, so positions are wrong. Add about {turn:.0f} degrees to the "
                 "system's rotation, as in get_system(name, rotation=...)."
             )
+        elif blind and self._among_speckles(rough):
+            self._hopeless = True
+            self.doubts.append(
+                "The vortex could not be told from the speckles, so positions are wrong. Check the system and the "
+                "sampling; if they are right, give vortex_xy, from find_vortex or the instrument's log."
+            )
         elif learned.residual > _MOST_RESIDUAL or (self._single and np.median(rough.unexplained) > _MOST_UNEXPLAINED):
             self.doubts.append(
                 f"The model misses {learned.residual:.0%} of the mean image's structure, so positions may be wrong by "
@@ -94,6 +101,12 @@ class Fit:
             )
         if np.mean(rough.clipped > 0) > 0.5:
             self.doubts.append("The core is saturated in most frames. It was left out, so the errors are larger.")
+
+    def _among_speckles(self, rough: Estimates) -> bool:
+        """Say whether the search took a speckle for the vortex: then all fits are poor, and hop about or are vague."""
+        learned = self.learned
+        poor = np.median(rough.unexplained) > _SPECKLED and learned.residual > _ODD_RESIDUAL
+        return bool(poor and (learned.wander or learned.star_variance.sum() > _VAGUE**2))
 
     def track(
         self, cube: Cube, frames: np.ndarray, vortex: np.ndarray | None
