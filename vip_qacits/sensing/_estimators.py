@@ -11,6 +11,7 @@ from vip_qacits.theory._models import cubic_tilt
 
 METHODS = {"dual": ("inner", "outer"), "inner": ("inner",), "outer": ("outer",), "cubic": ("whole",)}
 _RANGES = {"dual": 0.25, "inner": 0.21, "outer": 0.5, "cubic": 0.55}  # lambda/D
+_NO_STAR, _OUT_OF_RANGE = int(Flag.NO_STAR), int(Flag.OUT_OF_RANGE)
 
 
 def zones_in_use(system: VortexSystem, zones: Zones | None, calibration: Calibration | None) -> Zones:
@@ -59,6 +60,7 @@ class Estimator:
         self._gains = np.zeros(len(ZONES))
         self._gains[self.used] = 1 / (self.slopes * flux * len(self.used))
         self._range = _RANGES[method]
+        self._least_leak = 0.5 * self.leaks[0, self.used[-1]] - 1e-4
         self._most_leak = self.inner_growth(np.array(1.3 * self._range))
 
     def inner_growth(self, radius: np.ndarray) -> np.ndarray:
@@ -67,16 +69,15 @@ class Estimator:
         return np.interp(radius, self.tilts[1:], growth) * radius**2
 
     def tilt(self, sums: np.ndarray) -> np.ndarray:
-        """Return [frame, 2], in lambda/D."""
+        """Return [..., 2], in lambda/D, for the sums of one frame or of many."""
         if self.method == "cubic":
-            return cubic_tilt(sums[:, WHOLE, :2] / self.flux, self.slopes[0])
-        return self._gains @ sums[:, :, :2]
+            return cubic_tilt(sums[..., WHOLE, :2] / self.flux, self.slopes[0])
+        return self._gains @ sums[..., :2]
 
     def flags(self, tilt: np.ndarray, leak: np.ndarray, floor: float) -> np.ndarray:
-        """Return flags, given each frame's `leak` [frame, zone] and the inner zone's with the star centred.
+        """Return flags, given each frame's `leak` [..., zone] and the inner zone's with the star centred.
 
         The inner asymmetry turns back at large tilts, so that they look small; the leak does not.
         """
-        beyond = (np.hypot(tilt[:, 0], tilt[:, 1]) > self._range) | (leak[:, INNER] > 1.5 * floor + self._most_leak)
-        dark = leak[:, self.used[-1]] < 0.5 * self.leaks[0, self.used[-1]] - 1e-4
-        return np.where(dark, Flag.NO_STAR.value, beyond * Flag.OUT_OF_RANGE.value)
+        beyond = (np.hypot(*tilt.T) > self._range) | (leak.T[INNER] > 1.5 * floor + self._most_leak)
+        return np.where(leak.T[self.used[-1]] < self._least_leak, _NO_STAR, beyond * _OUT_OF_RANGE)

@@ -32,16 +32,15 @@ MAX_TILT = 2.9
 _ORDER = 5
 _PROBE = 0.05  # a small tilt, at which an obstruction or jitter already makes the image lopsided
 _I, _J = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)]).T
-_X_POWERS, _Y_POWERS, _FACTORS = np.array([_I, _I - 1, _I]), np.array([_J, _J, _J - 1]), np.array([_I**0, _I, _J])
+_X_POWERS, _Y_POWERS = np.array([_I, _I - 1, _I]), np.array([_J, _J, _J - 1])
+_EXPONENTS, _FACTORS = np.arange(_ORDER + 1.0), np.array([_I**0, _I, _J], float)
 Anchor = tuple[int, int]
 FLUX_WINDOW = 3.0  # half-width, in lambda/D, of the square in which fluxes are reported
 
 
 def monomials(offsets: np.ndarray) -> np.ndarray:
     """Return [n, 3, term]: the polynomial's terms at each (x, y) offset, and their two derivatives."""
-    ladder = np.ones((len(offsets), 2, _ORDER + 1))
-    ladder[:, :, 1:] = offsets[:, :, None]
-    ladder = ladder.cumprod(axis=2)
+    ladder = offsets[:, :, None] ** _EXPONENTS
     return ladder[:, 0].take(_X_POWERS, axis=1) * ladder[:, 1].take(_Y_POWERS, axis=1) * _FACTORS
 
 

@@ -142,14 +142,14 @@ class _Summed:
     def __call__(self, frame: Any) -> Reading:
         estimator, pixels = self._estimator, plain(frame[self._window]).ravel()
         if np.isfinite(pixels).all():
-            sums = (pixels @ self._weights).reshape(1, 3, 3)
+            sums = (pixels @ self._weights).reshape(3, 3)
         else:
-            sums, holed, _ = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)
-            if holed[0, estimator.used].any():
+            (sums,), (holed,), _ = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)
+            if holed[estimator.used].any():
                 return Reading(np.full(2, np.nan), Flag.BAD_PIXELS)
         tilt = estimator.tilt(sums - self._offset)
-        flags = Flag(int(estimator.flags(tilt, sums[:, :, 2] / estimator.flux, self._floor)[0]))
-        return Reading(tilt[0] * np.nan if flags is Flag.NO_STAR else tilt[0], flags)
+        flags = Flag(int(estimator.flags(tilt, sums[:, 2] / estimator.flux, self._floor)))
+        return Reading(tilt * np.nan if flags is Flag.NO_STAR else tilt, flags)
 
 
 class _Fitted:

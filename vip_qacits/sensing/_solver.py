@@ -190,6 +190,8 @@ def solve_one(problem: Problem, data: np.ndarray, tilt: np.ndarray, tolerance: f
     weights, tilt, previous, longest = values[:count], values[count:], np.zeros(2), _LONGEST_STEP
     for _ in range(_MOST_STEPS):
         x, y = (round(value / ANCHOR_STEP) for value in tilt.tolist())
+        if max(abs(x), abs(y)) * ANCHOR_STEP > MAX_TILT:
+            return None
         table = problem.tables((x, y))[0]
         terms = monomials(tilt[None] - (x * ANCHOR_STEP, y * ANCHOR_STEP))[0]
         design[:count] = (terms[0] @ table.reshape(len(table), -1)).reshape(count, -1)
@@ -197,8 +199,8 @@ def solve_one(problem: Problem, data: np.ndarray, tilt: np.ndarray, tolerance: f
         residual, normal = data - weights @ design[:count], design @ design.T
         gradient = design @ residual
         _, step, failed = lapack.dposv(normal + stiffness, gradient - priors * (values - centre))
-        length = math.hypot(*step[count:])
-        if failed or not length < MAX_TILT:
+        length = math.hypot(*step[count:].tolist())
+        if failed or not math.isfinite(length):
             return None
         longest *= 0.5 if step[count:] @ previous < -0.5 * length**2 else 1
         step *= min(1, longest / (length + 1e-300))
@@ -209,6 +211,4 @@ def solve_one(problem: Problem, data: np.ndarray, tilt: np.ndarray, tolerance: f
             chi2 = residual @ residual - step @ (gradient + left)
             excess = weights @ left[:count] / (weights @ normal[:count, :count] @ weights + 1e-300)
             return Solution(weights[None], tilt[None], np.zeros((1, 2)), chi2[None], excess[None], np.empty((1, 0)))
-        if abs(tilt).max() > MAX_TILT:
-            break
     return None

@@ -27,6 +27,7 @@ _USUAL_EXCESS = 0.25
 _SIGNIFICANT = 0.2  # a drop in misfit that noise does not give
 _FAINT = 0.3
 _MOST_PASSES = 8
+_TOLERANCE = 7e-3  # lambda/D: a step this short is the last
 _SLACK = 1.0  # pixels by which a learned point may fall outside a frame
 MOST_LOST = 0.01  # share of the learned points that a frame may lack
 
@@ -73,7 +74,7 @@ class Tracker:
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
-            tolerance = 0.1 if wander and not attempt else 7e-3
+            tolerance = 0.1 if wander and not attempt else _TOLERANCE
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
             amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
             chi2[active], excess[active] = found.chi2, found.excess
@@ -111,7 +112,7 @@ class Tracker:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
         if self._two_sided:
             return None
-        found = solve_one(self._usual, data @ self.learned.whiten, self.learned.tilt, 5e-3)
+        found = solve_one(self._usual, data @ self.learned.whiten, self.learned.tilt, _TOLERANCE)
         if found is None or abs(found.tilt - self.learned.tilt).max() > REACH:
             return None
         usual = found.chi2[0] < _USUAL_MISFIT * self._freedom and abs(found.excess[0]) < _USUAL_EXCESS
