@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import vip_qacits as vq
 from vip_qacits.optics import _cache
@@ -46,6 +47,15 @@ def test_a_damaged_cache_only_costs_time(response, tmp_path, damage):
 def test_a_cache_that_cannot_be_written_only_costs_time(response, tmp_path):
     (tmp_path / "cache").write_text("a file where the folder should be")
     np.testing.assert_array_equal(response().masked, response().masked)
+
+
+def test_a_response_does_not_depend_on_the_threads_that_computed_it(tmp_path, monkeypatch):
+    tables = []
+    for threads in (1, 2):
+        monkeypatch.setenv("VIP_QACITS_CACHE", str(tmp_path / str(threads)))
+        with threadpool_limits(threads):
+            tables.append(vars(_cache.cached_response(vq.get_system("naco_lp")._train)))
+    np.testing.assert_equal(*tables)
 
 
 def test_two_processes_share_a_cache(response, tmp_path):

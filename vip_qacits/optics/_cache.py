@@ -11,6 +11,7 @@ import numpy as np
 import platformdirs
 
 from vip_qacits._atomic import atomic_path
+from vip_qacits._work import serial_blas
 from vip_qacits.optics import _focal_mask, _imaging, _response
 from vip_qacits.optics._imaging import Train
 from vip_qacits.optics._response import Response, compute_response
@@ -51,7 +52,8 @@ def cached_response(train: Train, progress: bool = False) -> Response:
     path = cache_folder() / f"{_key(train)}.npz"
     response = _in_memory.pop(path, None) or _load(path)
     if response is None:
-        response = compute_response(train, progress)
+        with serial_blas():
+            response = compute_response(train, progress)
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             with atomic_path(path, overwrite=True) as scratch:

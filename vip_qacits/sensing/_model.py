@@ -12,6 +12,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import special
 
+from vip_qacits._work import serial_blas
 from vip_qacits.optics._response import Response
 
 WIDTHS = np.array([0, 0.12, 0.25, 0.5, 1.0, 2.0, 4.0])  # of the Gaussians, in lambda/D
@@ -112,13 +113,14 @@ class Model:
         nodes = REACH * np.cos(np.pi * (np.arange(_ORDER + 1) + 0.5) / (_ORDER + 1))
         x, y = (index * ANCHOR_STEP + nodes for index in anchor)
         masked = self.response.masked
-        images = [self.blurred(masked, x, y, width) for width in WIDTHS]
-        for width in _ELONGATED:
-            xx, yy, xy = (self.blurred(masked, x, y, width, orders) for orders in ((2, 0), (0, 2), (1, 1)))
-            images += [(xx - yy) / 2, xy]
-        images.append(self.blurred(self.response.unmasked, x, y, _LEAK_WIDTH))
-        images.append(np.broadcast_to(self.response.glow[:, None] * 1e-2, images[0].shape))
-        return np.array([polynomial(square_grid(nodes), part) for part in np.stack(images, axis=2)])
+        with serial_blas():  # the result is cached, and must not depend on who asks first
+            images = [self.blurred(masked, x, y, width) for width in WIDTHS]
+            for width in _ELONGATED:
+                xx, yy, xy = (self.blurred(masked, x, y, width, orders) for orders in ((2, 0), (0, 2), (1, 1)))
+                images += [(xx - yy) / 2, xy]
+            images.append(self.blurred(self.response.unmasked, x, y, _LEAK_WIDTH))
+            images.append(np.broadcast_to(self.response.glow[:, None] * 1e-2, images[0].shape))
+            return np.array([polynomial(square_grid(nodes), part) for part in np.stack(images, axis=2)])
 
 
 def jitter_of(weights: np.ndarray) -> np.ndarray:
