@@ -202,6 +202,23 @@ def test_binning_rescues_a_faint_star():
     assert rms(vq.estimate_centering(cube, KECK, sampling=4, binning=60).star_xy - truth.star_xy[0]) < 0.5
 
 
+def test_the_errors_of_binned_frames_hold_their_motion():
+    truth = simulated(frames=60)
+    found = vq.estimate_centering(truth.cube, KECK, sampling=4, binning=4)
+    assert 0.5 < rms((found.star_xy - truth.star_xy) / found.star_err) / np.sqrt(2) < 2
+
+
+def test_a_dead_channel_is_left_out_and_a_displaced_one_is_pointed_out(night, measured):
+    with pytest.warns(vq.QacitsWarning, match="Channel 1 shows no star"):
+        found = vq.estimate_centering(np.array([night.cube, np.nan * night.cube]), "naco_lp")
+    np.testing.assert_allclose(found.star_xy, measured.star_xy)
+    with pytest.warns(vq.QacitsWarning, match=r"up to (2\.0|1\.9)\d pixels apart"):
+        found = vq.estimate_centering(np.array([night.cube, np.roll(night.cube, 2, axis=2)]), "naco_lp")
+    assert found.star_sys_err[0] == pytest.approx(1, abs=0.1)
+    with pytest.raises(ValueError, match="No coronagraphic star"):
+        vq.estimate_centering(np.zeros((2, *night.cube.shape)), "naco_lp")
+
+
 def test_channels_share_one_pointing():
     offsets, samplings = spiral(0.6, 12), np.array([3.5, 4, 4.6])
     scenes = [dict(tilt=offsets / sampling, sampling=sampling) for sampling in samplings]

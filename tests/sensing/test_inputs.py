@@ -179,3 +179,28 @@ def test_nothing_is_printed(night, capsys):
 def test_bad_input_names_its_cause(cube, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         vq.estimate_centering(cube, **{"system": "naco_lp"} | options)
+
+
+@pytest.mark.parametrize("decoy", ["cluster", "columns", "field star"])
+def test_a_brighter_thing_than_the_star_is_passed_over(night, rng, decoy):
+    cube, bright = rng.normal(0, 200, (8, 200, 200)), 5 * night.cube.max()
+    cube[:, 20:84, 100:164] += night.cube[:8]
+    if decoy == "field star":
+        cube[:, 120:184, 10:74] += night.psf / night.psf.max() * bright
+    else:
+        cube[np.s_[:, 150:156, 40:46] if decoy == "cluster" else np.s_[:, :, 40:43]] += bright
+    assert rms(star(cube) - (100, 20) - night.star_xy[:8]) < 0.1
+
+
+@pytest.mark.parametrize("region", [np.s_[:, :, 37:], np.s_[:, :, 34:36], np.s_[:, 30:35, 29:34]], ids=range(3))
+def test_pixels_blanked_with_zeros_are_missing(night, region):
+    zeros, holes = night.cube.copy(), night.cube.copy()
+    zeros[region], holes[region] = 0, np.nan
+    np.testing.assert_allclose(star(zeros), star(holes), atol=0.01)
+    sensor = vq.TiltSensor("naco_lp", night.vortex_xy[0], reference=zeros)
+    assert rms([sensor(frame).tilt for frame in zeros[:4]] - night.tilt[:4]) < 0.04
+
+
+def test_zeros_from_clipping_or_rounding_are_measurements(night):
+    for cube in ((night.cube - 0.01 * night.cube.max()).clip(0), np.round(night.cube / night.cube.max() * 300)):
+        assert rms(star(cube) - night.star_xy) < 0.15

@@ -18,8 +18,9 @@ from vip_qacits.sensing._channels import combined
 from vip_qacits.sensing._estimators import METHODS, Estimator, zones_in_use
 from vip_qacits.sensing._fit import Fit, view_of
 from vip_qacits.sensing._flux import star_flux
-from vip_qacits.sensing._measurement import Measurement
+from vip_qacits.sensing._measurement import Measurement, Readings
 from vip_qacits.sensing._quadrant_run import measure_quadrants
+from vip_qacits.sensing._scouting import NoStarError
 from vip_qacits.sensing._zones import Zones
 
 _RECORDED = ("charge", "mask", "leakage", "bandwidth", "diameter", "wavelength", "lyot_outer", "rotation")
@@ -49,8 +50,8 @@ def estimate_centering(
     ----------
     cube : array-like
         ``[frame, y, x]``, ``[channel, frame, y, x]``, one frame, or a list of frames. Anything that can be sliced
-        will do; only the pixels near the vortex are read. NaN and masked pixels are missing. Hot pixels, a flat
-        or sloping background and the flux scale do not matter.
+        will do; only the pixels near the vortex are read. NaN and masked pixels are missing, and to ``fit`` so are
+        zeros used as padding or as a mask. Hot pixels, a flat or sloping background and the flux scale do not matter.
     system : str, path or VortexSystem
         The coronagraph: a name from `list_systems`, an instrument's ``.toml`` file, or a system.
     psf : array-like, optional
@@ -69,7 +70,8 @@ def estimate_centering(
     saturation : float, optional
         Pixels at or above this value are missing. Pixels clipped at one exact value are recognised without it.
     binning : int, optional
-        Measure the means of this many consecutive frames. Each frame gets its bin's result.
+        Measure the means of this many consecutive frames. Each frame gets its bin's result, and its `star_err`
+        includes the motion within a bin, as far as the steps between bins tell.
     zones : Zones, optional
         For the quadrant methods; by default the paper's, scaled to the Lyot stop.
     calibration : Calibration, optional
@@ -130,10 +132,18 @@ def estimate_centering(
 
     given = (("psf", psf, 2), ("flux", flux, 0), ("reference", reference, 2))
     extras = [_per_channel(value, shape, name, dimensions) for name, value, dimensions in given]
-    found = combined(
-        [measure(binned(part, size), *rest) for part, *rest in zip(channels, samplings, *extras)], samplings
-    )
+    parts: list[Measurement | None] = []
+    for part, *rest in zip(channels, samplings, *extras):
+        try:
+            parts.append(measure(binned(part, size), *rest))
+        except NoStarError:
+            if len(parts) + 1 == len(channels) and not any(parts):
+                raise
+            parts.append(None)
+    found = combined(parts, samplings)
     readings, doubts = found.readings[bins], found.doubts
+    if size > 1:
+        readings.star_err = np.hypot(readings.star_err, _motion_in_a_bin(found.readings, samplings.mean()))
     if np.mean(readings.flags != 0) > 0.5:
         commonest = in_words(np.bincount(readings.flags[readings.flags != 0]).argmax().item())
         doubts.append(f"{np.count_nonzero(readings.flags)} of {count} frames are flagged, mostly as: {commonest}.")
@@ -153,6 +163,12 @@ def estimate_centering(
         parameters=parameters | {"reference_given": reference is not None},
         warnings=tuple(doubts),
     )
+
+
+def _motion_in_a_bin(bins: Readings, sampling: float) -> np.ndarray:
+    """Guess the star's rms (x, y) about its bin's mean, in pixels, from its steps between bins."""
+    steps = np.diff((bins.vortex_xy + bins.tilt * sampling)[bins.flags == 0], axis=0)
+    return np.sqrt((steps**2).sum(axis=0) / max(2 * len(steps), 1))
 
 
 def _pixel_scale(system: VortexSystem, sampling: float, spectral: bool) -> float | None:

@@ -20,6 +20,7 @@ from vip_qacits.sensing._view import View
 
 _NOISE_STEPS = (5, 2, 2, 0, 2, 0, 1, 0, 1, 0)  # in each round; with none, the error shapes stay as they are
 _LEAST_ROUNDS = 4
+_LEAST_KNOWN = 0.25
 _SETTLED = 0.5  # a step of the mean star under this share of its error ends the rounds
 _SURE = 0.01  # lambda/D: a rough fit this precise is taken as it is
 _MOST_CHI2 = 5.0  # over the median
@@ -56,6 +57,16 @@ class Learned:
     residual: float
 
 
+def enough(known: np.ndarray) -> np.ndarray:
+    """Return the mask of usable points, unless they are too few."""
+    if known.mean() < _LEAST_KNOWN:
+        raise ValueError(
+            f"Only {known.mean():.0%} of the area around the vortex can be used: the rest is outside the "
+            "frames, missing or saturated. Crop the frames less, or give the right vortex_xy."
+        )
+    return known
+
+
 def _calmed(start: Estimates) -> tuple[np.ndarray, np.ndarray]:
     """Return weights and tilts to start from: a frame departs from the others only as far as its fit warrants."""
     middle = np.median(start.tilt, axis=0)
@@ -79,7 +90,7 @@ def learn(
         count, centre, pixels = len(tilt), vortex.mean(axis=0), view.sampling * zoom
         data, inside = view.disc(windows, vortex, zoom)
         if steps:
-            known = known & (inside.mean(axis=0) > 0.9)
+            known = enough(known & (inside.mean(axis=0) > 0.9))
         frames = Linearised.about(pattern, data / unit, known, weights, tilt, (vortex - centre) / pixels * blind)
         design, scatter = frames.design.mean(axis=0), frames.scatter
         image = weights.mean(axis=0) @ design[WEIGHTS]

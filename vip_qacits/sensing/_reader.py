@@ -1,8 +1,9 @@
-"""Windows of a cube about the vortex, with their NaN, hot and saturated pixels mended."""
+"""Windows of a cube about the vortex, with their NaN, blanked, hot and saturated pixels mended."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from vip_qacits.frames._cube import Cube
 from vip_qacits.sensing._records import PerFrame
@@ -15,6 +16,8 @@ _MOST_PASSES = 12
 _WILD = 1e6  # times the image: such a pixel would take all the digits
 _PLATEAU = 3  # this many pixels at exactly the highest value are clipped, or else harmless to fill
 _SYMMETRIC = 8  # and this many can be equal by symmetry alone
+_FEW_BLANKS = 8  # more separate patches of zeros than this are noise that was rounded or clipped
+_ABRUPT = 0.1  # of the peak: light that fades to zero of itself is fainter than this at the rim
 
 
 @dataclass
@@ -34,6 +37,21 @@ class Windows(PerFrame):
     noise: np.ndarray
     clipped: np.ndarray
     mended: np.ndarray
+
+
+def blanked(window: np.ndarray) -> np.ndarray:
+    """Return the pixels that were set to zero as padding or to hide them: whole lines, or patches in bright light."""
+    zero = window == 0
+    if zero.all():
+        return ~zero
+    blank, (patches, count) = zero.all(axis=0) | zero.all(axis=1, keepdims=True), ndimage.label(zero)
+    blank &= bool(zero[~blank].mean() < 0.1)  # otherwise the light fades to zero all round
+    if count <= _FEW_BLANKS:
+        beside = ndimage.maximum_filter(np.where(window > 0, window, 0), 3)
+        for patch in (patches == number for number in range(1, count + 1)):
+            rim = beside[patch & (beside > 0)]
+            blank |= patch & bool(rim.size and np.median(rim) > _ABRUPT * beside.max())
+    return blank
 
 
 def _quantiles(values: np.ndarray, *shares: float) -> list[np.ndarray]:
@@ -78,6 +96,9 @@ class Reader:
         corner = self.corners(centres)
         raw = cube.windows(frames, corner, self.shape)
         count = len(raw)
+        if len(with_zeros := np.flatnonzero((raw == 0).any(axis=(1, 2)))):
+            raw = raw.copy()
+            raw[with_zeros] = np.where([blanked(raw[index]) for index in with_zeros], np.nan, raw[with_zeros])
         low, high = raw.min(axis=(1, 2)), raw.max(axis=(1, 2))
         broken = np.flatnonzero(~(np.isfinite(low) & np.isfinite(high)))
         missing = np.zeros(raw.shape, bool)

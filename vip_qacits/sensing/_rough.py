@@ -84,7 +84,7 @@ def rough_fit(view: View, windows: Windows, centres: np.ndarray, moving: bool, z
         outermost = np.max(radius * known, axis=1, keepdims=True)
         data = _less_planes(model.planes, data, known & (radius > 0.8 * outermost)) * known
         if not attempt:
-            unit = np.maximum(5 * abs(data).sum(axis=1) * model.response.step**2, 1e-300)
+            unit = np.maximum(5 * abs(data).sum(axis=1) * model.response.step**2, 1e-30 * part.unit + 1e-300)
             weights[active, template] = 1.0
         data /= unit[active, None]
         white = part.noise * part.unit / unit[active] * view.sampling / model.response.step
@@ -126,7 +126,7 @@ def rough_search(view: View, cube: Cube, frames: np.ndarray, guess: np.ndarray, 
     # The halo of a star further off passes for a star beside the mask, or for one without a core.
     odd = (np.hypot(*found.tilt.T) > 0.6) | (found.weights @ CORE < 0.3 * found.weights[:, GAUSSIANS].sum(axis=1))
     doubtful = np.flatnonzero(odd | (found.unexplained > min(0.1, 3 * found.unexplained.min() + 0.01)))
-    spots = np.array([brightest_spot(cube, frames[index], view.sampling) for index in doubtful]).reshape(-1, 2)
+    spots = np.reshape([brightest_spot(cube, frame, view.sampling, view.decoys) for frame in frames[doubtful]], (-1, 2))
     elsewhere = np.hypot(*(spots - guess).T) > view.sampling
     retry(doubtful[elsewhere], spots[elsewhere])
     centres[doubtful[elsewhere]] = spots[elsewhere]

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, spread
+from vip_qacits.sensing._learning import enough
 from vip_qacits.sensing._model import CORE, LEAK
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search
@@ -15,7 +16,8 @@ from vip_qacits.sensing._view import View
 
 _LEARNING_FRAMES = 96
 _SCOUTS = 5  # frames that are searched whole
-_LEAST_KNOWN = 0.25
+_CONVINCING = 0.1  # a source that leaves less than this unexplained ends the search
+_MOST_DECOYS = 4
 _BLOB = 0.05  # a round, single-peaked image that leaves less than this unexplained has no mask
 
 
@@ -27,15 +29,13 @@ def scout(view: View, cube: Cube, vortex: np.ndarray | None) -> tuple[Windows, E
     """Fit some frames roughly. Return the ordinary ones' windows and fits, and the points that all of them have."""
     frames = spread(len(cube), _LEARNING_FRAMES)
     if vortex is None:
-        spots = np.array([brightest_spot(cube, frame, view.sampling) for frame in frames[spread(len(frames), _SCOUTS)]])
-        spots = np.where(np.isfinite(spots), spots, np.array(view.shape[::-1]) // 2)
-        guess = spots[np.argmin(np.linalg.norm(spots[:, None] - spots, axis=2).sum(axis=1))]
-        rough = rough_search(view, cube, frames, guess)
+        rough, guess = _search(view, cube, frames)
+        where = f" at its brightest spot, ({guess[0]:.0f}, {guess[1]:.0f}); if the star is elsewhere, give vortex_xy"
     else:
         rough = rough_fit(view, view.reader.read(cube, frames, vortex[frames]), vortex[frames], False)
+        where = " at vortex_xy, which is (x, y) and zero-based"
     seen = rough.unexplained < MOST_UNEXPLAINED
     if seen.sum() < max(1, len(frames) // 10):
-        where = "" if vortex is None else " at vortex_xy, which is (x, y) and zero-based"
         raise NoStarError(
             f"No coronagraphic star was found in the cube{where}. Check that it holds a star behind the vortex, "
             "and that the system and sampling are right. If the star is faint, average frames with binning=."
@@ -44,6 +44,38 @@ def scout(view: View, cube: Cube, vortex: np.ndarray | None) -> tuple[Windows, E
     _require_a_mask(view, cube, frames, rough)
     chosen = _ordinary(view, rough, vortex is None)
     return _with_common_points(view, view.reader.read(cube, frames[chosen], rough.vortex[chosen]), rough[chosen])
+
+
+def _brightest(view: View, cube: Cube, frames: np.ndarray) -> np.ndarray | None:
+    """Return where most of a few frames have their brightest source, apart from the view's decoys."""
+    scouts = frames[spread(len(frames), _SCOUTS)]
+    spots = np.array([brightest_spot(cube, frame, view.sampling, view.decoys) for frame in scouts])
+    spots = spots[np.isfinite(spots[:, 0])]
+    return spots[np.argmin(np.linalg.norm(spots[:, None] - spots, axis=2).sum(axis=1))] if len(spots) else None
+
+
+def _miss(rough: Estimates) -> float:
+    """Return how badly the usual frame fits a star on the mask."""
+    return float(np.median(np.where(_bare(rough) | (np.hypot(*rough.tilt.T) > 1), 1, rough.unexplained)))
+
+
+def _search(view: View, cube: Cube, frames: np.ndarray) -> tuple[Estimates, np.ndarray]:
+    """Fit the brightest source, or a fainter one that is far more like a star behind the vortex; and say where.
+
+    The brighter ones, such as field stars or clusters of hot pixels, become the view's decoys.
+    """
+    first = spot = _brightest(view, cube, frames)
+    first = np.array(view.shape[::-1]) // 2 if first is None else first
+    rough, few = rough_search(view, cube, frames, first), frames[spread(len(frames), 3)]
+    while spot is not None and _miss(rough) > _CONVINCING and len(view.decoys) < _MOST_DECOYS:
+        view.decoys.append(spot)
+        if (spot := _brightest(view, cube, few)) is not None:
+            centres = np.tile(spot, (len(few), 1))
+            other = rough_fit(view, view.reader.read(cube, few, centres), centres, True)
+            if _miss(other) < 0.4 * _miss(rough) and not _all_blobs(view, cube, few, other):
+                return rough_search(view, cube, frames, spot), spot
+    view.decoys.clear()
+    return rough, first
 
 
 def better_rotation(view: View, windows: Windows, rough: Estimates) -> float | None:
@@ -58,10 +90,17 @@ def better_rotation(view: View, windows: Windows, rough: Estimates) -> float | N
     return float(turns[miss.argmin()]) if miss.min() < 0.5 * miss[turns == 0] else None
 
 
-def _require_a_mask(view: View, cube: Cube, frames: np.ndarray, rough: Estimates) -> None:
-    bare = (np.hypot(*rough.tilt.T) > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)
+def _bare(rough: Estimates) -> np.ndarray:
+    return (np.hypot(*rough.tilt.T) > 2) | (rough.weights[:, LEAK] > 0.5 * rough.weights @ CORE)
+
+
+def _all_blobs(view: View, cube: Cube, frames: np.ndarray, rough: Estimates) -> bool:
     limits = np.minimum(0.3 * rough.unexplained, _BLOB)
-    if bare.mean() > 0.7 or all(unlike_a_blob(view, cube, frames[i]) < limits[i] for i in spread(len(frames), 3)):
+    return all(unlike_a_blob(view, cube, frames[i]) < limits[i] for i in spread(len(frames), 3))
+
+
+def _require_a_mask(view: View, cube: Cube, frames: np.ndarray, rough: Estimates) -> None:
+    if _bare(rough).mean() > 0.7 or _all_blobs(view, cube, frames, rough):
         raise ValueError(
             "No coronagraphic star was found in the cube: its star shows no sign of a vortex mask. Pass the "
             "coronagraphic frames, not the off-axis PSF, and check the system."
@@ -92,9 +131,4 @@ def _with_common_points(view: View, windows: Windows, rough: Estimates) -> tuple
     whole = known[:, common].all(axis=1)
     if whole.mean() < 0.5:
         common, whole = known.all(axis=0), np.ones(len(known), bool)
-    if common.mean() < _LEAST_KNOWN:
-        raise ValueError(
-            f"Only {common.mean():.0%} of the area around the vortex can be used: the rest is outside the "
-            "frames, NaN or saturated. Crop the frames less, or check vortex_xy."
-        )
-    return windows[whole], rough[whole], common
+    return windows[whole], rough[whole], enough(common)

@@ -1,5 +1,6 @@
 """First guesses: the star anywhere in a frame, then the vortex and the tilt by matching a dictionary of images."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -13,11 +14,16 @@ from vip_qacits.sensing._view import View
 _RADIUS = 5.9  # of the matched disc, in grid steps
 _SHIFTS = 6  # half steps each way
 _OFF_MASK_HANDICAP = 0.1  # or else one bright speckle passes for a star beside the mask
+_APART = 6.0  # lambda/D between sources that are judged separately
+_WIDE = 30.0  # lambda/D: the star does not move the median of a line this long
 _PEDESTAL = 0.05  # of the peak, added before the square root that lets the faint rings vote too
 
 
-def brightest_spot(cube: Cube, frame: int, sampling: float) -> np.ndarray:
-    """Return the (x, y) of the most light on the scale of a coronagraphic image, or NaN for an empty frame."""
+def brightest_spot(cube: Cube, frame: int, sampling: float, ignored: Sequence[np.ndarray] = ()) -> np.ndarray:
+    """Return the (x, y) of the most light on the scale of a coronagraphic image, or NaN for an empty frame.
+
+    With positions to be `ignored`, only a source that is clear of them and of the noise counts.
+    """
     image = cube.read(slice(frame, frame + 1))[0]
     image = np.where(np.isfinite(image), image, np.nan)
     for _ in range(1 if sampling < 3 else 2):  # erosion removes hot pixels and tracks, and spares an image
@@ -33,18 +39,29 @@ def brightest_spot(cube: Cube, frame: int, sampling: float) -> np.ndarray:
     # A plane is taken off first, since filters at an edge mistake a slope for a source.
     planes = np.array([np.ones(share.shape), *np.indices(share.shape)])
     binned -= np.tensordot(np.linalg.lstsq(planes[:, share > 0].T, binned[share > 0], rcond=None)[0], planes, 1)
+    for axis in (0, 1):
+        if binned.shape[axis] * step > _WIDE * sampling:  # hot columns and rows
+            binned -= np.median(binned * (share > 0), axis=axis, keepdims=True)
     narrow, wide = (
         ndimage.gaussian_filter(binned * share, width, mode="constant", truncate=3)
         / np.maximum(ndimage.gaussian_filter(share, width, mode="constant", truncate=3), least)
         for width, least in ((1.6 * sampling / step, 0.7), (5 * sampling / step, 0.05))
     )
-    y, x = np.unravel_index(np.argmax(narrow - wide), narrow.shape)
-    return np.array([x, y]) * step + (step - 1) / 2 + margin
+    contrast, places = narrow - wide, np.indices(narrow.shape)[::-1] * step + (step - 1) / 2 + margin
+    allowed = np.ones(contrast.shape, bool)
+    if ignored:
+        allowed = (contrast == ndimage.maximum_filter(contrast, 3)) & (narrow > 8 * np.median(abs(contrast)))
+        for spot in ignored:
+            allowed &= np.hypot(*(places - spot[:, None, None])) > _APART * sampling
+    return places[:, allowed][:, contrast[allowed].argmax()] if allowed.any() else np.full(2, np.nan)
 
 
 def unlike_a_blob(view: View, cube: Cube, frame: int) -> float:
     """Return the share of a frame's brightest source that a round, single-peaked image cannot explain."""
-    model, frames, centre = view.model, np.array([frame]), brightest_spot(cube, frame, view.sampling)[None]
+    model, frames = view.model, np.array([frame])
+    centre = brightest_spot(cube, frame, view.sampling, view.decoys)[None]
+    if np.isnan(centre).any():
+        return 1.0
     radius, origin = np.hypot(*model.xy.T), np.zeros(1)
     for _ in range(4):
         (data,), (known,) = view.disc(view.reader.read(cube, frames, centre), centre)

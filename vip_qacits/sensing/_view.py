@@ -7,11 +7,11 @@ import numpy as np
 
 from vip_qacits.frames._cube import plain
 from vip_qacits.sensing._model import Model
-from vip_qacits.sensing._reader import Reader, Windows
+from vip_qacits.sensing._reader import Reader, Windows, blanked
 
 
 class View:
-    """Ties a `Model` to frames of one shape and sampling."""
+    """Ties a `Model` to frames of one shape and sampling. `decoys` are bright spots that proved not to be the star."""
 
     def __init__(
         self, model: Model, shape: tuple[int, ...], sampling: float, integrate: bool, saturation: float | None
@@ -22,6 +22,7 @@ class View:
         self.margin = 0.5 * sampling + 2  # pixels by which a centre may move within its window
         radius = self.offsets[-1] + self.margin
         self.reader = Reader(shape, radius, 0.5 / (response.step * sampling), integrate, saturation)
+        self.decoys: list[np.ndarray] = []
         self._disc = np.flatnonzero(response.disc)
 
     def disc(
@@ -33,13 +34,14 @@ class View:
         return values * (windows.unit * (self.sampling * zoom) ** 2)[:, None], known
 
     def fixed_disc(self, centre: np.ndarray, zoom: float) -> Callable[[Any], np.ndarray]:
-        """Return a fast function from a frame to its disc about one centre, which mends nothing."""
+        """Return a fast function from a frame to its disc about one centre, which mends nothing: gaps give NaN."""
         (left, top), (height, width) = self.reader.corners(centre[None])[0], self.reader.shape
         rows, columns = self.reader.sampler.matrices(centre[None] - (left, top), self.offsets * zoom)
         rows, columns = rows[0].astype(float) * (self.sampling * zoom) ** 2, columns[0].T.astype(float)
 
         def disc(frame: Any) -> np.ndarray:
             window = plain(frame[top : top + height, left : left + width])
+            window = window if window.all() else np.where(blanked(window), np.nan, window)
             with np.errstate(invalid="ignore"):
                 return (rows @ (window - window[0, 0]) @ columns).take(self._disc)
 
