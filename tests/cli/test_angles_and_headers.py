@@ -3,6 +3,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
+import vip_qacits as vq
 from vip_qacits.cli._angle_files import read_angles
 from vip_qacits.cli._headers import exposure_ratio, system_in
 
@@ -21,6 +22,11 @@ TEXTS = [
     "1\t-12.5\n2\t0\n3\t3.25\n4\t40",
     "# mjd pa\n5.1 -12.5\n5.2 0\n5.3 3.25\n5.4 40",
     "angle_rad\n" + "\n".join(map(str, np.radians(ANGLES))),
+    "# parang [rad]\n" + "\n".join(map(str, np.radians(ANGLES))),
+    "# parallactic angle in radians\n" + "\n".join(map(str, np.radians(ANGLES))),
+    "frame parang (rad)\n" + "\n".join(f"{index} {angle}" for index, angle in enumerate(np.radians(ANGLES))),
+    "# frame parang [rad]\n" + "\n".join(f"{index} {angle}" for index, angle in enumerate(np.radians(ANGLES))),
+    "# converted from radians\nangle_deg\n-12.5\n0\n3.25\n40",
 ]
 
 
@@ -42,6 +48,9 @@ def test_lists_as_people_save_them(tmp_path, text, encoding):
         ("1.5 7\n2.5 9\n3.5 8\n4.5 7", "which column"),
         ("1.5 7\n2.5 9", "which column"),
         ("frame,angle\n0,\n1,\n2,\n3,", "which column"),
+        ("# radians to degrees\n1.5\n2.5\n3.5\n4.5", "unit unclear"),
+        ("frame,angle\n2,1.5\n3,2.5\n0,3.5\n1,4.5", "Sort them"),
+        ("59000.1\n59000.2\n59000.3\n59000.4", "no angles"),
         ("(1.5)\n2.5\n3.5\n4.5", "3 angles"),
     ],
 )
@@ -49,6 +58,21 @@ def test_an_unclear_list_says_why(tmp_path, text, message):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_angles(str(tmp_path / "a.txt"), 4)
+
+
+def test_a_column_with_another_title_is_pointed_out(tmp_path):
+    (tmp_path / "a.csv").write_text("frame,airmass\n0,1.1\n1,1.2")
+    with pytest.warns(vq.QacitsWarning, match="'airmass' was taken"):
+        read_angles(str(tmp_path / "a.csv"), 2)
+
+
+@pytest.mark.parametrize(("unit", "other"), [("rad", "deg"), ("deg", "rad"), (None, "rad")])
+def test_an_ecsv_column_has_its_own_unit(tmp_path, unit, other):
+    values = np.radians(ANGLES) if unit == "rad" else ANGLES
+    Table({"azimuth": np.ones(4), "parang": values}, units={"azimuth": other, "parang": unit}).write(
+        tmp_path / "a.ecsv"
+    )
+    np.testing.assert_allclose(read_angles(str(tmp_path / "a.ecsv"), 4), ANGLES)
 
 
 def test_a_column_can_be_named(tmp_path):
@@ -81,6 +105,7 @@ NIRC2 = {"CURRINST": "NIRC2", "FILTER": "Lp + clear", "CAMNAME": "narrow", "PMSN
         (NIRC2 | {"FILTER": "PK50_1.5 + Ms"}, "nirc2_ms", {}),
         (NIRC2 | {"PMSNAME": "fixedhex", "DATE-OBS": "2015-03-01"}, "nirc2_lp_fixedhex", {"pixel_scale": 9.952}),
         ({"INSTRUME": "NAOS+CONICA", "HIERARCH ESO INS OPTI3 NAME": "APO165"}, "naco_lp", {}),
+        ({"INSTRUME": "NACO", "HIERARCH ESO INS OPTI6 NAME": "L_prime"}, "naco_lp", {}),
         ({"INSTRUME": "VISIR"}, "visir_near", {}),
         ({"INSTRUME": "LBTI/LMIRCAM", "LMIR_FW4": "Std-L"}, "lmircam_l", {}),
     ],
@@ -96,6 +121,8 @@ def test_presets_from_headers(cards, name, overrides):
         NIRC2 | {"FILTER": "Kp + clear"},
         NIRC2 | {"CAMNAME": "wide"},
         {"INSTRUME": "NACO", "HIERARCH ESO INS OPTI3 NAME": "Full"},
+        {"INSTRUME": "NACO", "HIERARCH ESO INS OPTI6 NAME": "M_prime"},
+        {"INSTRUME": "NACO", "HIERARCH ESO INS OPTI6 NAME": "L_prime", "HIERARCH ESO INS OPTI7 NAME": "L54"},
     ],
 )
 def test_other_optics_are_not_guessed(cards):

@@ -82,6 +82,26 @@ def test_results_are_in_step_and_can_be_selected_again(cli, inputs, night):
     assert 0 < counts[2] < 23
 
 
+def test_select_knows_the_cube_that_was_measured(cli, inputs, night, capsys):
+    cli("run", *inputs, "--out", "first", "--best", 50)
+    fits.writeto("in.fits", night.cube[::-1], overwrite=True)
+    assert "has changed" in cli("select", "first", "--out", "second", fails=True)
+    assert main(["select", "first", "--out", "second", "--cube", "in.fits"]) == 0
+    assert "not the cube that was measured" in capsys.readouterr().err
+
+
+def test_a_users_own_files_outlive_overwrite(cli, night):
+    os.mkdir("raw")
+    fits.writeto("raw/cube.fits", night.cube)
+    cli("run", "raw/cube.fits", "--system", "naco_lp", "--best", 50, "--out", "first")
+    assert "is an input" in cli("select", "first", "--best", 25, "--out", "raw", "--overwrite", fails=True)
+    assert "holds the frames" in cli("run", "raw", "--system", "naco_lp", "--out", "raw", "--overwrite", fails=True)
+    fits.writeto("first/angles.fits", night.angles)
+    cli("run", "raw/cube.fits", "--system", "naco_lp", "--out", "first", "--overwrite")
+    np.testing.assert_array_equal(fits.getdata("first/angles.fits"), night.angles)
+    np.testing.assert_array_equal(fits.getdata("raw/cube.fits"), night.cube)
+
+
 def scaled(cube):
     hdu = fits.PrimaryHDU(np.round((cube - 1e4) / (cube.max() / 3e4)).astype("i2"))
     hdu.data[2, 30, 30] = -32768
@@ -225,6 +245,8 @@ def cut(name, length):
         (lambda cube: np.save("x.npy", cube) or cut("x.npy", 100_000), "truncated"),
         (lambda cube: np.save("x.npy", np.array([print], object)) or "x.npy", "Python objects"),
         (lambda cube: extensions(cube, "LEFT", "RIGHT") or "x.fits", r"name one.*\[LEFT\] 24x64x64"),
+        (lambda cube: extensions(cube, "SCI", "SCI") or "x.fits[SCI]", r"name one.*\[2\] 24x64x64"),
+        (lambda cube: np.savez("x.npz", cube) or "x.npz", "numpy.save"),
         (lambda cube: fits.writeto("x.fits", cube[0, 0]) or "x.fits", "no frames"),
         (lambda cube: fits.writeto("1.fits", cube[0]) or fits.writeto("2.fits", cube[0, 1:]) or ".", "one sequence"),
     ],

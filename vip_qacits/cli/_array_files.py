@@ -147,8 +147,10 @@ def _in_fits(path: Path) -> list[Stored]:
 def arrays_in(path: Path, part: str | None = None) -> list[Stored]:
     """Return the arrays and numeric table columns in a file; or those with the name or number `part`."""
     with path.open("rb") as file:
-        is_numpy = file.read(6) == b"\x93NUMPY"
-    if is_numpy:
+        start = file.read(6)
+    if start.startswith(b"PK"):
+        raise ValueError(f"{path} is a zip or .npz archive. Save the one array with numpy.save, or as FITS.")
+    if start == b"\x93NUMPY":
         try:
             found = [Stored(np.load(path, mmap_mode="r", allow_pickle=False), fits.Header(), "", 0)]
         except (ValueError, EOFError) as error:
@@ -165,7 +167,9 @@ def arrays_in(path: Path, part: str | None = None) -> list[Stored]:
 
 def describe(found: list[Stored]) -> str:
     """Name some arrays as a user would pick them."""
-    return ", ".join(f"[{item.name or item.number}] {'x'.join(map(str, item.shape))}" for item in found) or "none"
+    names = [item.name for item in found]
+    labels = (item.name if item.name and names.count(item.name) == 1 else item.number for item in found)
+    return ", ".join(f"[{label}] {'x'.join(map(str, item.shape))}" for label, item in zip(labels, found)) or "none"
 
 
 def _frames_in(path: Path, part: str | None) -> Stored:
@@ -222,19 +226,21 @@ class Frames:
     paths: list[Path]
 
 
+def files_named(name: str) -> list[Path]:
+    """Return the files that a name, glob or folder gives."""
+    path = split_name(name)[0]
+    if path.is_dir():
+        found = [item for item in path.iterdir() if item.name.lower().endswith(_SUFFIXES) and item.name[0] != "."]
+    else:
+        found = [path] if path.exists() else [Path(item) for item in glob.glob(str(path))]
+    if not found:
+        raise ValueError(f"There is no FITS or .npy file at {name}. Check the path.")
+    return found
+
+
 def open_frames(names: Sequence[str]) -> Frames:
     """Open one file, or the files that several names, globs or folders give, in natural order."""
-    paths, parts = [], set()
-    for name in names:
-        path, part = split_name(name)
-        if path.is_dir():
-            found = [item for item in path.iterdir() if item.name.lower().endswith(_SUFFIXES) and item.name[0] != "."]
-        else:
-            found = [path] if path.exists() else [Path(item) for item in glob.glob(str(path))]
-        if not found:
-            raise ValueError(f"There is no FITS or .npy file at {name}. Check the path.")
-        paths += found
-        parts.add(part)
+    paths, parts = [path for name in names for path in files_named(name)], {split_name(name)[1] for name in names}
     if len(parts) > 1:
         raise ValueError("The files name different extensions; give the same one for all.")
     paths, part = sorted(set(paths), key=_natural), parts.pop()

@@ -60,6 +60,8 @@ def system_in(header: fits.Header) -> tuple[str, dict[str, Any], str]:
     elif instrument == "NACO":
         _expect(header, "agpm", "ESO INS OPTI1 NAME")
         _expect(header, "apo_?165", "ESO INS OPTI3 NAME")
+        _expect(header, "^l.?p|empty", "ESO INS OPTI6 NAME")
+        _expect(header, "l27", "ESO INS OPTI7 NAME")
         name = "naco_lp"
     elif instrument == "VISIR":
         name = "visir_near"

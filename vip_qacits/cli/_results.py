@@ -14,17 +14,18 @@ from astropy.io import fits
 
 from vip_qacits._atomic import atomic_path
 from vip_qacits._version import __version__
+from vip_qacits._warnings import warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import as_flags
 from vip_qacits.centering._summary import facts, summary
-from vip_qacits.cli._array_files import Frames, open_frames
+from vip_qacits.cli._array_files import Frames, arrays_in, open_frames
 from vip_qacits.cli._cube_output import carried_header, write_cube
 from vip_qacits.cli._report import page
 from vip_qacits.frames._cube import open_channels
 from vip_qacits.optics._system import VortexSystem
 
 CUBE, ANGLES, CENTERING, REPORT = "cube.fits", "angles.fits", "centering.fits", "report.html"
-ALL_ANGLES = "ANGLES"  # the extension of centering.fits that has the angles of dropped frames too
+_ALL_ANGLES = "ANGLES"  # the extension of centering.fits that has the angles of dropped frames too
 
 
 def _distance(text: str | None, option: str) -> Any:
@@ -44,6 +45,12 @@ def rules_of(options: Namespace) -> dict[str, Any]:
     return rules | {"tolerate": as_flags([name for names in options.tolerate for name in names.split(",")])}
 
 
+def all_angles(folder: Path) -> np.ndarray | None:
+    """Return the angles of every frame of the results in a folder, if they have any."""
+    found = arrays_in(folder / CENTERING)
+    return next((np.array(item.data, float) for item in found if item.name == _ALL_ANGLES), None)
+
+
 class Results:
     """Where a command's files go. `inputs` are never replaced."""
 
@@ -55,6 +62,8 @@ class Results:
             path for name in (CUBE, ANGLES, CENTERING, REPORT, *extras) if (path := self._folder / name).exists()
         ]
         for source in inputs:
+            if source.is_dir() and self._folder.exists() and source.samefile(self._folder):
+                raise ValueError(f"{source} holds the frames, which the results would mix with. Choose another --out.")
             if source.exists() and (same := next((path for path in existing if path.samefile(source)), None)):
                 raise ValueError(f"{same} is an input, and would be replaced. Choose another --out.")
         if existing and not options.overwrite:
@@ -104,12 +113,15 @@ class Results:
             history.append(f"Star moved to zero-based (x, y) = ({centre[0]}, {centre[1]}); CRPIX moved with it")
             history.append(f"System {centering.system}, method {centering.method}, input {source.paths[0].name}")
         header = carried_header(source.header, moved, None if good.all() else 3, history)
+        stale = False
+        with contextlib.suppress(OSError, ValueError):
+            stale = angles is None and all_angles(self._folder) is not None
         with self.writing() as scratch:
             nproc, progress = self._options.nproc, not self._options.quiet
             write_cube(path := scratch(CUBE), channels, frames, shifts, header, len(shape) == 4, nproc, progress)
             hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(centering.to_table())])
             if angles is not None:
-                hdus.append(fits.ImageHDU(angles, fits.Header({"BUNIT": "deg"}), ALL_ANGLES))
+                hdus.append(fits.ImageHDU(angles, fits.Header({"BUNIT": "deg"}), _ALL_ANGLES))
                 _write_fits(
                     fits.HDUList([fits.PrimaryHDU(angles[good], fits.Header({"BUNIT": "deg"}))]), scratch(ANGLES)
                 )
@@ -119,8 +131,10 @@ class Results:
             scratch(REPORT).write_text(report, encoding="utf-8", errors="backslashreplace")
             if extras:
                 extras(scratch)
-        if angles is None:  # an earlier run's angles would be out of step with this cube
+        if stale:  # an earlier run's angles would be out of step with this cube
             (self._folder / ANGLES).unlink(missing_ok=True)
+        elif angles is None and (self._folder / ANGLES).exists():
+            warn(f"{self._folder / ANGLES} is not from this run, and may be out of step with its frames.")
         self.say(f"{summary(centering)}\nResults are in {self._folder}; open {self._folder / REPORT}")
 
 

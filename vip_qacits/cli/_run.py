@@ -1,6 +1,5 @@
 """``vip-qacits run``."""
 
-import dataclasses
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from vip_qacits.cli._angle_files import angles_beside, read_angles
 from vip_qacits.cli._array_files import Frames, open_frames, split_name
 from vip_qacits.cli._headers import exposure_ratio, system_in
+from vip_qacits.cli._origin import absolute, fingerprint, recorded
 from vip_qacits.cli._results import Results, rules_of
 from vip_qacits.frames._cube import open_channels
 from vip_qacits.optics._registry import get_system
@@ -42,10 +42,13 @@ def command(options: Namespace) -> None:
     rules, cube = rules_of(options), open_frames(options.cube)
     psf, sky = (open_frames([name]) if name else None for name in (options.psf, options.sky))
     others = [split_name(name)[0] for name in (options.angles, options.system, options.calibration) if name]
-    results = Results(options, [*others, *(path for frames in (cube, psf, sky) if frames for path in frames.paths)])
+    others += [path for frames in (psf, sky) if frames for path in frames.paths]
+    results = Results(options, [*(split_name(name)[0] for name in options.cube), *cube.paths, *others])
     if len(cube.paths) > 1:
         results.say(f"Reading {len(cube.paths)} files, from {cube.paths[0].name} to {cube.paths[-1].name}.")
     angles, name = _angles(options, cube, results), options.system
+    if angles is not None:
+        results.say(f"The angles run from {angles[0]:.2f} to {angles[-1]:.2f} degrees.")
     overrides: dict[str, Any] = {}
     if name is None:
         name, overrides, reason = system_in(cube.header)
@@ -74,10 +77,7 @@ def command(options: Namespace) -> None:
     )
     # What 'select' needs to come back to the frames that are dropped now.
     whole = str(Path(name).expanduser().resolve()) if name.lower().endswith(".toml") else name
-    origin: dict[str, Any] = {
-        "cube": [str(Path(item).expanduser().absolute()) for item in options.cube],
-        "system": whole,
-    }
-    origin["overrides"] = overrides
-    centering = dataclasses.replace(centering, parameters={**centering.parameters, "run": origin})
+    inputs = absolute(path for path in others if path.is_file())
+    centering = recorded(centering, cube=absolute(options.cube), fingerprint=fingerprint(cube), inputs=inputs)
+    centering = recorded(centering, system=whole, overrides=overrides)
     results.write(cube, centering.reject(**rules), angles, system)

@@ -3,12 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
 from vip_qacits._warnings import warn
 from vip_qacits.centering._centering import Centering
-from vip_qacits.cli._array_files import arrays_in, open_frames
-from vip_qacits.cli._results import ALL_ANGLES, CENTERING, CUBE, Results, rules_of
+from vip_qacits.cli._array_files import open_frames
+from vip_qacits.cli._origin import absolute, fingerprint, inputs_of, origin_of, recorded
+from vip_qacits.cli._results import CENTERING, CUBE, Results, all_angles, rules_of
 from vip_qacits.frames._cube import open_channels
 from vip_qacits.optics._registry import get_system
 
@@ -19,7 +18,7 @@ def command(options: Namespace) -> None:
     if not (folder / CENTERING).is_file():
         raise ValueError(f"There is no {CENTERING} in {folder}. Give the folder that 'vip-qacits run' wrote.")
     earlier = Centering.read(folder / CENTERING)
-    centering, origin = earlier.reject(**rules_of(options)), earlier.parameters.get("run", {})
+    centering, origin = earlier.reject(**rules_of(options)), origin_of(earlier)
     holds = None if options.cube or (centering.good & ~earlier.good).any() else earlier.good
     try:
         source = open_frames([str(folder / CUBE)] if holds is not None else options.cube or origin.get("cube", ["?"]))
@@ -30,10 +29,20 @@ def command(options: Namespace) -> None:
         raise ValueError(
             f"{source.paths[0]} has shape {source.data.shape}, not {expected}. Give the right one with --cube."
         )
-    results = Results(options, [*source.paths, folder / CENTERING])
-    angles = next(
-        (np.array(item.data, float) for item in arrays_in(folder / CENTERING) if item.name == ALL_ANGLES), None
-    )
+    results = Results(options, [*source.paths, folder / CENTERING, *inputs_of(origin)])
+    if holds is None and origin.get("fingerprint") not in (None, fingerprint(source)):
+        if not options.cube:
+            raise ValueError(
+                f"{source.paths[0]} has changed since it was measured. Run again or, if these are still the same "
+                "exposures in the same order, give it with --cube."
+            )
+        warn(
+            f"{source.paths[0]} is not the cube that was measured. It is centred only if it holds the same exposures "
+            "in the same order."
+        )
+    elif options.cube:
+        centering = recorded(centering, cube=absolute(options.cube))
+    angles = all_angles(folder)
     if angles is not None and len(angles) != len(earlier):
         raise ValueError(f"Rows were removed from {folder / CENTERING}, so its angles are out of step. Run again.")
     try:

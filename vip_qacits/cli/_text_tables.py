@@ -52,8 +52,13 @@ def _starts_the_data(row: Row, last: Row) -> bool:
     return alike and not pandas_title and (len(last.cells) > 1 or all(map(_is_value, row.cells)))
 
 
-def split_table(text: str) -> tuple[list[str], list[Row]]:
-    """Return the columns' titles, if any, and the rows of data."""
+def _with_units(titles: list[str], width: int) -> list[str]:
+    """Join a unit in brackets to the title before it, if spaces have made more titles than columns."""
+    return titles if len(titles) <= width else re.sub(r"\n(?=[(\[])", " ", "\n".join(titles)).split("\n")
+
+
+def split_table(text: str) -> tuple[list[str], list[Row], list[str]]:
+    """Return the columns' titles, if any, the rows of data, and the lines that are neither."""
     text = unicodedata.normalize("NFKC", text).translate(_PLAIN)
     filled = {number: line.strip(" ") for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')}
     comments = [line.lstrip("#%! ") for line in filled.values() if _COMMENT.match(line)]
@@ -66,8 +71,12 @@ def split_table(text: str) -> tuple[list[str], list[Row]]:
         rows.append(Row(number, [cell.strip().strip("'") for cell in cells]))
     first = next((index for index, row in enumerate(rows) if _starts_the_data(row, rows[-1])), None)
     if first is None:
-        raise ValueError(f"line {rows[-1].line}, {lines[rows[-1].line]!r}, holds no number. Remove it")
+        raise ValueError(
+            f"line {rows[-1].line}, {lines[rows[-1].line]!r}, holds no decimal number. Convert or remove it"
+        )
+    notes = comments + [lines[row.line] for row in rows[: max(first - 1, 0)]]
     if first:
-        return rows[first - 1].cells, rows[first:]
+        return _with_units(rows[first - 1].cells, len(rows[first].cells)), rows[first:], notes
     titles = re.split(r"\s*[,;\t]\s*|\s+", comments[-1]) if comments else []  # as numpy.savetxt writes them
-    return titles if len(titles) == len(rows[0].cells) else [], rows
+    titles = _with_units(titles, len(rows[0].cells))
+    return titles if len(titles) == len(rows[0].cells) else [], rows, notes
