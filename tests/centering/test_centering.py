@@ -5,6 +5,7 @@ import pickle
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.table import Table
 from helpers import assert_same, made_up
 from matplotlib.figure import Figure
 
@@ -118,3 +119,11 @@ def test_the_plot_names_the_reasons():
 
 def test_flag_values_never_change():
     assert [int(flag) for flag in vq.Flag] == [1, 2, 4, 8, 16, 32, 64, 2**16, 2**17, 2**18, 2**19, 2**20]
+
+
+def test_tables_are_selected_by_row(measured):
+    chosen, log = measured.reject(best=50), Table({"frame": np.arange(len(measured))})
+    table, frame, series = chosen.select(log, log.to_pandas()[::-1], log.to_pandas()["frame"][::-1])
+    assert isinstance(table, Table)
+    assert list(table["frame"]) == np.flatnonzero(chosen.good).tolist()
+    assert list(frame["frame"]) == list(series) == list(len(measured) - 1 - table["frame"])

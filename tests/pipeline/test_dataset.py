@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.io import fits
 from helpers import SAMPLES, assert_same, stored_sample
 from vip_hci.objects import Dataset, PCABuilder
 
@@ -87,3 +88,9 @@ def test_nothing_is_unpickled(tmp_path):
     np.savez(tmp_path / "trap.npz", _qacits_version=1, cube=np.array([print], object))
     with pytest.raises(ValueError, match="not a readable QacitsDataset"):
         vq.QacitsDataset.load(tmp_path / "trap.npz")
+
+
+def test_a_column_of_angles_in_a_file(night, tmp_path):
+    fits.writeto(tmp_path / "angles.fits", night.angles[:, None])
+    dataset = vq.QacitsDataset(night.cube.copy(), angles=str(tmp_path / "angles.fits"))
+    np.testing.assert_allclose(dataset.angles, night.angles, atol=1e-4)

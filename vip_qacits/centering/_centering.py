@@ -260,7 +260,7 @@ class Centering:
 
         Parameters
         ----------
-        *arrays : array-like or Centering
+        *arrays : array-like, table or Centering
             Each has one item per frame along its first axis; a 4-D cube has them along its second.
 
         Returns
@@ -274,16 +274,17 @@ class Centering:
         if not len(kept):
             warn("No frame is good, so the selection is empty. The flags say why; see Centering.reject.")
         for position, array in enumerate(arrays):
-            if not hasattr(array, "shape") and not isinstance(array, Centering):
-                array = np.asarray(array)
-            shape = (len(array),) if isinstance(array, Centering) else tuple(array.shape)
+            table = isinstance(array, Centering) or hasattr(array, "columns")
+            array = array if table or hasattr(array, "shape") else np.asarray(array)
+            shape = (len(array),) if table else tuple(array.shape)
             axis = int(len(shape) == 4)
             if shape[axis : axis + 1] != (len(self),):
                 raise ValueError(
                     f"Array {position} has shape {shape}, but there are {len(self)} frames. Pass arrays with one item "
                     "per frame, before any other selection."
                 )
-            chosen = array[:, kept] if axis else array[kept]
+            rows = getattr(array, "iloc", array) if hasattr(array, "iat") else array  # pandas indexes by label
+            chosen = rows[:, kept] if axis else rows[kept]
             results.append(chosen[:, 0] if shape[1:] == (1,) else chosen)
         return results[0] if len(results) == 1 else tuple(results)
 

@@ -48,7 +48,7 @@ def plot(centering: "Centering", figure: Any = None) -> Any:
     frames, good, axes = np.arange(len(centering)), centering.good, None
     for row, (label, values) in enumerate(curves.items()):
         axes = figure.add_subplot(grid[row, 1], sharex=axes, ylabel=label)
-        for line, name, colour in zip(values.reshape(len(frames), -1).T, "xy", (_X_COLOUR, _Y_COLOUR)):
+        for line, name, colour in zip(np.atleast_2d(values.T), "xy", (_X_COLOUR, _Y_COLOUR)):
             axes.plot(frames, np.where(good, line, np.nan), ".-", ms=3, lw=0.7, color=colour, label=name)
         axes.vlines(frames[~good], 0, 1, transform=axes.get_xaxis_transform(), color=_REJECTED, alpha=0.25, lw=1.5)
         axes.tick_params(labelbottom=row == len(curves) - 1)

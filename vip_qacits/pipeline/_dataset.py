@@ -1,8 +1,10 @@
 """`QacitsDataset`: VIP's `Dataset`, with a centering that stays in step with its frames."""
 
+import os
 from typing import Any
 
 import numpy as np
+from vip_hci.fits import open_fits
 from vip_hci.objects import Dataset
 from vip_hci.preproc import cube_subsample
 
@@ -37,7 +39,9 @@ class QacitsDataset(Dataset):
     good_indices: Any
 
     def __init__(self, cube: Any, hdu: int = 0, angles: Any = None, *args: Any, **kwargs: Any) -> None:
-        if angles is not None and not isinstance(angles, str):
+        if isinstance(angles, str | os.PathLike):
+            angles = open_fits(os.fspath(angles), verbose=False)
+        if angles is not None:
             angles = angle_list(angles, np.size(angles))
         super().__init__(cube, hdu, angles, *args, **kwargs)
         self.centering: Centering | None = None
