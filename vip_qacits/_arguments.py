@@ -20,7 +20,8 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
     try:
         return value.to_value(unit)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} is in {value.unit}; give it in {unit or 'plain numbers'}.") from None
+        wanted = unit or "plain numbers, in the unit that its docstring names"
+        raise ValueError(f"{name} is in {value.unit}; give it in {wanted}.") from None
 
 
 def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf, unit: str = "") -> float:

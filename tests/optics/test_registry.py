@@ -77,3 +77,9 @@ def test_a_wrong_instrument_file_says_why(tmp_path, text, message):
     (tmp_path / "own.toml").write_text(text, encoding="cp1252")
     with pytest.raises(ValueError, match=message):
         vq.get_system(tmp_path / "own.toml")
+
+
+def test_an_override_replaces_a_files_mask_in_the_other_form(tmp_path):
+    (tmp_path / "own.toml").write_text('obstruction = 0.2\nlyot_stop = "absent.fits"')
+    system = vq.get_system(tmp_path / "own.toml", lyot_inner=0.3, lyot_outer=0.8)
+    assert system.lyot_outer == pytest.approx(0.8, abs=0.005)

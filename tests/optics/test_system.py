@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import astropy.units as u
@@ -165,3 +166,29 @@ def test_a_system_survives_pickling_and_cannot_be_changed():
 def test_bad_input_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_masks_in_hcipys_own_wrappers(tmp_path):
+    grid = hcipy.make_pupil_grid(110, 1.1)
+    masks = [hcipy.make_obstructed_circular_aperture(size, 0.2)(grid) for size in (1, 0.86)]
+    paths = [str(tmp_path / name) for name in ("pupil.fits", "stop.fits")]
+    for mask, path in zip(masks, paths):
+        hcipy.write_field(mask, path)
+    expected = vq.VortexSystem(*masks).image(sampling=3)
+    for forms in (paths, [mask.shaped for mask in masks], [hcipy.Apodizer(mask) for mask in masks]):
+        np.testing.assert_array_equal(vq.VortexSystem(*forms).image(sampling=3), expected)
+    with pytest.warns(vq.QacitsWarning, match="grid_width=1.1"):
+        vq.VortexSystem(*(np.array(mask.shaped) for mask in masks))
+    with pytest.raises(ValueError, match="Pass the generator"):
+        vq.VortexSystem(hcipy.make_keck_aperture, masks[1])
+
+
+def test_a_copy_keeps_its_rotation():
+    system = vq.get_system("nirc2_lp", rotation=20)
+    np.testing.assert_allclose(copy.deepcopy(system).replace(rotation=20).pupil, system.pupil, atol=1e-5)
+
+
+def test_a_focal_grid_in_the_wrong_unit_is_refused():
+    system = vq.get_system("naco_lp")
+    with pytest.raises(ValueError, match="in radians"):
+        system.forward(hcipy.Wavefront(system.pupil, system.wavelength), hcipy.make_focal_grid(4, 8))

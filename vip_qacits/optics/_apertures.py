@@ -1,6 +1,7 @@
 """Pupils, stops and apodizers in any form, brought to one: a transmission map in units of D."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +10,15 @@ import numpy as np
 from astropy.io import fits
 from scipy import ndimage
 
-from vip_qacits._arguments import MAX_PUPIL_SIDE
+from vip_qacits._arguments import MAX_PUPIL_SIDE, choice, number
+from vip_qacits._warnings import warn
 
 # Generators are evaluated once, this finely, so that spiders thinner than a working pixel keep their width.
 _FINE_PIXELS_PER_D = 1024
 _WIDEST = 1.25
 _MAX_ARRAY_SIDE = 4 * MAX_PUPIL_SIDE
+# The diameters, in D, at which each mask is believed to be given in the right unit.
+_SIZES = {"pupil": (0.85, 1.15), "lyot_stop": (0.25, 1.25), "apodizer": (0.25, 1.25)}
 
 
 def centred_axis(count: int, step: float) -> np.ndarray:
@@ -82,7 +86,9 @@ def _fine_axis() -> np.ndarray:
 
 def _evaluated(generator: Any, axis: np.ndarray, unit: float, name: str) -> Aperture:
     grid = hcipy.make_pupil_grid(len(axis), len(axis) * (axis[1] - axis[0]) * unit)
-    return Aperture(_checked(np.asarray(generator(grid)).reshape(len(axis), -1), name), axis, axis)
+    if getattr(values := generator(grid), "size", None) != grid.size:
+        raise ValueError(f"The {name} must give one Field for a grid. Pass the generator, as in make_keck_aperture().")
+    return Aperture(_checked(np.asarray(values).reshape(len(axis), -1), name), axis, axis)
 
 
 def _checked(values: Any, name: str) -> np.ndarray:
@@ -103,15 +109,15 @@ def _from_field(field: hcipy.Field, unit: float, name: str) -> Aperture:
     if not (field.grid.is_regular and field.grid.is_("cartesian") and field.grid.ndim == 2):
         raise ValueError(f"The {name} is a Field on an irregular grid; use one from hcipy.make_pupil_grid.")
     x, y = field.grid.separated_coords
-    return Aperture(_checked(np.asarray(field.shaped), name), x / unit, y / unit)
+    return Aperture(_checked(np.asarray(field).reshape(len(y), -1), name), x / unit, y / unit)
 
 
-def has_coordinates(source: Any) -> bool:
+def _has_coordinates(source: Any) -> bool:
     """Say whether a mask is a generator or a Field, which know their own size."""
     return callable(source) or hasattr(source, "grid")
 
 
-def coordinate_unit(source: Any, candidates: list[float], name: str, sizes: tuple[float, float]) -> float | None:
+def _coordinate_unit(source: Any, candidates: list[float], name: str, sizes: tuple[float, float]) -> float | None:
     """Return the first candidate for D, in the mask's own coordinates, that puts its diameter within `sizes`."""
     for unit in candidates:
         if callable(source):
@@ -123,21 +129,57 @@ def coordinate_unit(source: Any, candidates: list[float], name: str, sizes: tupl
     return None
 
 
-def load_aperture(source: Any, name: str, unit: float, grid_width: float) -> Aperture:
-    """Read a mask. `unit` is D in a generator's or Field's coordinates; arrays and files span `grid_width` D."""
+def _opened(source: Any, name: str) -> Any:
+    """Return the generator, Field or array that a file or another wrapper holds."""
+    if isinstance(source, str | os.PathLike):
+        try:
+            with fits.open(path := os.path.expanduser(source)) as hdus:
+                has_grid = "ASDF" in hdus
+            return hcipy.read_field(path, fmt="fits") if has_grid else np.squeeze(fits.getdata(path))
+        except FileNotFoundError:
+            raise FileNotFoundError(f"The {name} file {source} does not exist.") from None
+        except (OSError, IndexError, KeyError, TypeError) as error:
+            raise ValueError(f"The {name} file {source} is not a readable FITS image: {error}") from None
+    if isinstance(source, hcipy.Apodizer):
+        return source.apodization
+    if isinstance(source, tuple) and any(map(callable, source)):
+        raise ValueError(f"The {name} is a tuple; pass its first item, without the segments.")
+    return source.data if isinstance(source, fits.PrimaryHDU | fits.ImageHDU) else source
+
+
+def _aperture(source: Any, name: str, unit: float, grid_width: float) -> Aperture:
+    """Read a mask. `unit` is D in a generator's or Field's coordinates; an array spans `grid_width` D."""
     if callable(source):
         return _evaluated(source, _fine_axis(), unit, name)
     if hasattr(source, "grid"):
         return _from_field(source, unit, name)
-    if isinstance(source, str | os.PathLike):
-        try:
-            source = np.squeeze(fits.getdata(os.path.expanduser(source)))
-        except FileNotFoundError:
-            raise FileNotFoundError(f"The {name} file {source} does not exist.") from None
-        except (OSError, IndexError, TypeError) as error:
-            raise ValueError(f"The {name} file {source} is not a readable FITS image: {error}") from None
     values = _checked(source, name)
     if values.shape[0] != values.shape[1]:
         raise ValueError(f"The {name} has shape {values.shape}; pad it to a square about the optical axis.")
     axis = centred_axis(len(values), grid_width / len(values))
     return Aperture(values, axis, axis)
+
+
+def load_masks(
+    given: dict[str, Any], diameter: float | None, grid_width: float | Mapping[str, float]
+) -> dict[str, Aperture]:
+    """Read a system's masks, and check that each has a plausible size."""
+    widths = grid_width if isinstance(grid_width, Mapping) else dict.fromkeys(given, grid_width)
+    for key in widths:
+        choice(key, _SIZES, "mask in grid_width")
+    units, masks = [1.0] if diameter is None else [1.0, diameter], {}
+    for key, source in ((key, _opened(source, key)) for key, source in given.items()):
+        unit = _coordinate_unit(source, units, key, _SIZES[key]) if _has_coordinates(source) else None
+        if unit is not None:
+            units = [unit, *units]  # where either unit would fit, the masks share one
+        width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
+        masks[key] = _aperture(source, key, units[0], width)
+        (low, high), size = _SIZES[key], masks[key].diameter
+        if size == 0 or (key != "apodizer" and not low <= size <= high):
+            raise ValueError(
+                f"The {key} is {size:.2f} D across; expected {low} to {high}. If it is in metres, give diameter=. "
+                "If it is an array or file wider than the pupil, give grid_width= in units of D."
+            )
+        if key == "pupil" and unit is None and width == 1 and size < 0.95:
+            warn(f"The pupil fills {size:.0%} of its array. If D is its own diameter, give grid_width={1 / size:.3f}.")
+    return masks

@@ -106,6 +106,13 @@ class Camera(hcipy.OpticalElement):
             pixel = wavelength / pupil_diameter_on(wavefront.grid, self._diameter) / self._sampling
             side = 2 * round(_FIELD_OF_VIEW * self._sampling) + 1
             focal_grid = hcipy.make_uniform_grid([side, side], [side * pixel] * 2)
+        elif wavefront.grid.is_regular:
+            limit = wavefront.wavelength / abs(wavefront.grid.delta).min()  # where the image repeats
+            if (reach := abs(focal_grid.points).max()) > limit:
+                raise ValueError(
+                    f"focal_grid reaches {reach:.3g}, but this wavefront's image repeats at {limit:.3g}. Give it in "
+                    "radians, as from make_focal_grid(q, num_airy, spatial_resolution=wavelength / diameter)."
+                )
         return hcipy.FraunhoferPropagator(wavefront.grid, focal_grid).forward(wavefront)
 
     def backward(self, wavefront: hcipy.Wavefront) -> hcipy.Wavefront:

@@ -63,6 +63,10 @@ def read_instrument(path: PathLike, overrides: dict[str, Any]) -> VortexSystem:
         arguments = _arguments(tomllib.loads(text), file)
         for key in overrides:
             choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
+        for mask, geometry in (("pupil", _GEOMETRY[:1]), ("lyot_stop", _GEOMETRY[1:])):
+            # A mask that is overridden in one form replaces the file's in the other.
+            for key in geometry if mask in overrides else [mask] * any(key in overrides for key in geometry):
+                arguments.pop(key, None)
         return VortexSystem(**_with_masks(arguments | overrides))
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

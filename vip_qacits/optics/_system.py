@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import MAX_PUPIL_SIDE, SAMPLING_RANGE, choice, in_unit, integer, number, pair, positive
-from vip_qacits.optics._apertures import Aperture, centred_axis, coordinate_unit, has_coordinates, load_aperture
+from vip_qacits.optics._apertures import centred_axis, load_masks
 from vip_qacits.optics._elements import Camera, FocalMask, PupilMask
 from vip_qacits.optics._focal_mask import MASKS
 from vip_qacits.optics._imaging import Train
@@ -18,8 +18,6 @@ from vip_qacits.optics._throughput import throughput
 
 _MAS_PER_RADIAN = math.degrees(1) * 3.6e6
 _MAX_IMAGE_SIDE = 2048
-# The diameters, in D, at which each mask is believed to be given in the right unit.
-_SIZES = {"pupil": (0.85, 1.15), "lyot_stop": (0.25, 1.25), "apodizer": (0.25, 1.25)}
 
 
 class VortexSystem(hcipy.OpticalSystem):
@@ -33,7 +31,7 @@ class VortexSystem(hcipy.OpticalSystem):
     pupil, lyot_stop : field generator, Field, 2-D array or path of a FITS file
         Amplitude transmissions, from 0 to 1. Generators and Fields are in units of D, or in metres if
         `diameter` is given; the size of the mask tells which. Arrays and files are square, indexed [y, x],
-        centred on the optical axis, and `grid_width` wide.
+        centred on the optical axis, and `grid_width` wide; a file from ``hcipy.write_field`` keeps its grid.
     charge : {2, 4, 6}, optional
         Topological charge of the vortex.
     mask : {"vortex", "fqpm"}, optional
@@ -123,7 +121,8 @@ class VortexSystem(hcipy.OpticalSystem):
             self.sampling = number(ratio, "The sampling from diameter, wavelength and pixel_scale", *SAMPLING_RANGE)
 
         given = {"pupil": pupil, "lyot_stop": lyot_stop} | ({} if apodizer is None else {"apodizer": apodizer})
-        self._masks = _load_masks(given, self.diameter, grid_width, self.rotation)
+        self._unturned = load_masks(given, self.diameter, grid_width)
+        self._masks = {key: aperture.rotated(self.rotation) for key, aperture in self._unturned.items()}
         self.lyot_outer = round(self._masks["lyot_stop"].diameter, 3)
         self._train = self._sampled(self.pupil_pixels)
         extent = self._train.step * self.pupil_pixels * (self.diameter or 1.0)
@@ -148,8 +147,7 @@ class VortexSystem(hcipy.OpticalSystem):
 
     def __getstate__(self) -> dict[str, Any]:
         # Generators are closures, which cannot be pickled; the maps made from them can.
-        masks = {key: mask.as_field() for key, mask in self._masks.items()}
-        return self._arguments | masks | {"rotation": 0.0}
+        return self._arguments | {key: mask.as_field() for key, mask in self._unturned.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         VortexSystem.__init__(self, **state)
@@ -218,6 +216,8 @@ class VortexSystem(hcipy.OpticalSystem):
         hcipy.Wavefront
             With both polarisations; its ``power`` is the image at that wavelength, sampled at pixel centres.
         """
+        if not isinstance(wavefront, hcipy.Wavefront):
+            raise TypeError(f"Give an hcipy.Wavefront, not {type(wavefront).__name__}: Wavefront(field, wavelength).")
         *elements, camera = self.optical_elements
         for element in elements:
             wavefront = element.forward(wavefront)
@@ -370,26 +370,3 @@ def _fractional_bandwidth(bandwidth: Any, wavelength: float | None) -> float:
     if 0 < fraction < 1e-5:
         raise ValueError(f"bandwidth is {fraction:g}, which looks like metres; give a fraction, or a Quantity.")
     return fraction
-
-
-def _load_masks(
-    given: dict[str, Any], diameter: float | None, grid_width: float | Mapping[str, float], rotation: float
-) -> dict[str, Aperture]:
-    widths = grid_width if isinstance(grid_width, Mapping) else dict.fromkeys(given, grid_width)
-    for key in widths:
-        choice(key, _SIZES, "mask in grid_width")
-    units, masks = [1.0] if diameter is None else [1.0, diameter], {}
-    for key, source in given.items():
-        unit = coordinate_unit(source, units, key, _SIZES[key]) if has_coordinates(source) else None
-        if unit is not None:
-            units = [unit, *units]  # where either unit would fit, the masks share one
-        width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
-        masks[key] = load_aperture(source, key, units[0], width).rotated(rotation)
-        low, high = _SIZES[key]
-        size = masks[key].diameter
-        if size == 0 or (key != "apodizer" and not low <= size <= high):
-            raise ValueError(
-                f"The {key} is {size:.2f} D across; expected {low} to {high}. If it is in metres, give diameter=. "
-                "If it is an array or file wider than the pupil, give grid_width= in units of D."
-            )
-    return masks

@@ -39,7 +39,7 @@ class PointingController:
 
         Parameters
         ----------
-        tilt : (x, y)
+        tilt : (x, y) or Reading
             The measured offset of the star, in lambda/D.
 
         Returns
@@ -47,7 +47,7 @@ class PointingController:
         ndarray, shape (2,)
             In lambda/D.
         """
-        error = np.asarray(tilt, float)
+        error = np.asarray(getattr(tilt, "tilt", tilt), float)
         if error.shape != (2,):
             raise ValueError(f"tilt must be one (x, y) pair, not {tilt!r}.")
         if not self._dead_band <= np.hypot(*error) < np.inf:

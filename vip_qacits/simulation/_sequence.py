@@ -94,10 +94,14 @@ def simulate_sequence(
     tilts = pairs(tilt, count, "tilt")
     vortex = pairs((side // 2,) * 2 if vortex_xy is None else vortex_xy, count, "vortex_xy", "pix")
     angles = np.linspace(-0.5, 0.5, count) * number(field_rotation, "field_rotation", unit="deg")
-    sources = np.array(companions, dtype=float)
-    if sources.size and (sources.ndim != 2 or sources.shape[1] != 3 or not np.isfinite(sources).all()):
+    sources = np.array(companions, dtype=object)
+    if sources.size and (sources.ndim != 2 or sources.shape[1] != 3):
         raise ValueError("companions must be a list of (separation, position angle, contrast).")
-    separation, position_angle, contrast = sources.reshape(-1, 3).T
+    units = {"separation": "", "position angle": "deg", "contrast": ""}
+    separation, position_angle, contrast = (
+        np.array([number(value, f"A companion's {name}", unit=unit) for value in column])
+        for (name, unit), column in zip(units.items(), sources.reshape(-1, 3).T)
+    )
     cube, psf = np.empty((count, side, side), np.float32), telescope.psf()
 
     def expose(part: slice) -> None:

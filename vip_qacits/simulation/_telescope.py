@@ -43,6 +43,8 @@ class Telescope:
     def __init__(
         self, system: VortexSystem, conditions: Conditions, size: int | None, sampling: float | None, seed: Any
     ) -> None:
+        if not isinstance(conditions, Conditions):
+            raise TypeError(f"conditions must be a vip_qacits.Conditions, not {type(conditions).__name__}.")
         self.sampling = system._sampling(sampling)
         self.size = 2 * round(8 * self.sampling) + 1 if size is None else integer(size, "size", 8, _MAX_SIDE)
         # A coarse pupil is much faster. It must still resolve a narrow rim of the stop, and fill the frame.
