@@ -246,3 +246,37 @@ def test_the_vortex_is_found_from_its_glow(rng):
     assert (spread < 0.05).all()
     with pytest.raises(ValueError, match="No glow"):
         vq.find_vortex(rng.normal(size=(49, 49)), system, sampling=4)
+
+
+@pytest.mark.parametrize("pixels", [1, 3])
+def test_a_jump_of_the_vortex_in_one_frame_is_no_tilt(night, measured, pixels):
+    cube = night.cube.copy()
+    cube[9] = np.roll(cube[9], pixels, axis=1)
+    found = vq.estimate_centering(cube, "naco_lp")
+    assert found.good.all()
+    np.testing.assert_allclose(found.star_xy[9], night.star_xy[9] + (pixels, 0), atol=0.12)
+
+
+def test_a_vortex_counted_from_one_is_disputed(night):
+    with pytest.warns(vq.QacitsWarning) as caught:
+        found = vq.estimate_centering(night.cube, "naco_lp", vortex_xy=night.vortex_xy + 1)
+    assert any("one less than in DS9" in str(item.message) for item in caught)
+    np.testing.assert_allclose(found.star_sys_err, 1, atol=0.15)
+
+
+def test_a_frame_without_the_mask_is_flagged(night):
+    cube = night.cube.copy()
+    cube[5] = night.psf
+    assert vq.estimate_centering(cube, "naco_lp").flags.tolist() == [0] * 5 + [vq.Flag.OFF_MASK] + [0] * 18
+
+
+@pytest.mark.parametrize("width", [0.4, 0.9])
+def test_a_glow_of_another_shape_is_found(rng, width):
+    y, x = np.indices((64, 64))
+    sky = 5000 * np.exp(-((x - 30.3) ** 2 + (y - 33.6) ** 2) / (2 * (4 * width) ** 2)) + rng.normal(1e4, 20, x.shape)
+    np.testing.assert_allclose(vq.find_vortex(sky, KECK, sampling=4)[0], (30.3, 33.6), atol=0.02)
+
+
+def test_a_star_is_not_taken_for_the_glow(night):
+    with pytest.raises(ValueError, match=r"show a star|No glow"):
+        vq.find_vortex(night.cube[:4] + 1e4, "naco_lp")

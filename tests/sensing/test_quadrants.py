@@ -183,3 +183,33 @@ def test_an_empty_cube_and_a_clear_pupil_are_refused(rng):
             dual(empty)
     with pytest.raises(ValueError, match="clear pupil"):
         vq.estimate_centering(np.ones((49, 49)), "yacadire", method="dual", **given(KECK))
+
+
+@pytest.mark.parametrize("method", ["dual", "inner"])
+@pytest.mark.parametrize("name", ["naco_lp", "lmircam_l"])
+def test_a_small_obstruction_shortens_the_range(name, method):
+    system, tilts = vq.get_system(name), np.arange(0.03, 0.4, 0.03)
+    sensor = vq.TiltSensor(system, (24, 24), method=method, psf=system.psf(**SCENE), sampling=4)
+    readings = [sensor(system.image((tilt, 0), **SCENE)) for tilt in tilts]
+    assert not readings[0].flags
+    assert all(reading.flags or reading.tilt[0] > 0.4 * tilt for reading, tilt in zip(readings, tilts))
+
+
+def test_a_sensor_sees_saturation_and_a_useless_reference(cube):
+    options = dict(method="dual", flux=1, sampling=4)
+    assert vq.TiltSensor(KECK, (24, 24), **options)(cube[3].clip(max=0.3 * cube[3].max())).flags == vq.Flag.SATURATED
+    with pytest.raises(ValueError, match="reference is NaN"):
+        vq.TiltSensor(KECK, (24, 24), reference=np.nan * cube, **options)
+
+
+@pytest.mark.parametrize(("told", "message"), [(np.negative, "wrong sign"), (np.fliplr, "miss the fitted law")])
+def test_a_calibration_from_mistaken_offsets_is_doubted(told, message):
+    tilts = np.c_[np.linspace(-0.4, 0.4, 7), np.zeros(7)]
+    with pytest.warns(vq.QacitsWarning, match=message):
+        vq.calibrate_frames(ideal_cube(KECK, tilts), told(tilts), KECK, **given(KECK))
+
+
+def test_the_cubic_estimator_doubts_a_four_quadrant_mask():
+    system = vq.VortexSystem.annular(0, 0, 0.9, mask="fqpm")
+    with pytest.warns(vq.QacitsWarning, match="diagonals"):
+        vq.estimate_centering(ideal_cube(system, [(0.2, 0.2)]), system, method="cubic", **given(system))

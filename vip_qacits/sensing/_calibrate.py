@@ -7,17 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import number, pairs
+from vip_qacits._warnings import warn
 from vip_qacits._work import serial_blas
 from vip_qacits.optics._registry import SystemLike, get_system
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._asymmetry import measure_asymmetry
 from vip_qacits.sensing._calibration import Calibration
 from vip_qacits.sensing._flux import open_flux
-from vip_qacits.sensing._zones import ZONES, Zones, for_stop, zone_weights
+from vip_qacits.sensing._zones import OUTER, WHOLE, ZONES, Zones, for_stop, zone_weights
 
 MAX_TILT = 0.425  # the paper does not give the range of its fit; this one reproduces its table best
 _STEPS = 9
 _FINE_SAMPLING = 8.0
+_MOST_MISSED = 0.2
 
 
 @lru_cache(maxsize=16)
@@ -135,9 +137,20 @@ def calibrate_frames(
     kept = np.isfinite(measured).all(axis=(1, 2))
     tilts, measured = pairs(tilt, len(kept), "tilt")[kept], measured[kept]
     radius = np.hypot(*tilts.T)
+    if radius.max(initial=0) > 1:
+        raise ValueError(f"tilt reaches {radius.max():.2f}; give it in lambda/D, with the frames up to about 0.5.")
     design = np.c_[(tilts * radius[:, None] ** 2).ravel(), tilts.ravel(), np.tile(np.eye(2), (len(tilts), 1))]
     if np.linalg.matrix_rank(design, 1e-6) < 4:
         raise ValueError("The offsets cannot tell beta from gamma: give usable frames at three or more distances.")
-    measured = measured - np.linalg.lstsq(design, measured.reshape(-1, 3), rcond=None)[0][2:]
+    fit, zone = np.linalg.lstsq(design, measured.reshape(-1, 3), rcond=None)[0], WHOLE if is_clear(optics) else OUTER
+    law, missed = design[:, :2] @ fit[:2, zone], measured[:, :, zone].ravel() - design @ fit[:, zone]
+    if (share := np.linalg.norm(missed) / (np.linalg.norm(law) + 1e-300)) > _MOST_MISSED:
+        warn(
+            f"The frames miss the fitted law by {share:.0%} of its size, so the slopes are doubtful. Check that tilt "
+            "is (x, y) in the frames' order, and remove bad frames; Calibration.plot shows them."
+        )
+    elif law @ tilts.ravel() < 0 and optics.mask == "vortex":
+        warn("The slopes have the wrong sign. tilt is the star's offset from the vortex, not the mask's from the star.")
+    measured = measured - fit[2:]
     along = np.einsum("naz,na->nz", measured, tilts / np.maximum(radius, 1e-12)[:, None])
     return _law(radius, along, zones, 0.0)

@@ -11,6 +11,7 @@ from vip_qacits.theory._models import cubic_tilt
 
 METHODS = {"dual": ("inner", "outer"), "inner": ("inner",), "outer": ("outer",), "cubic": ("whole",)}
 _RANGES = {"dual": 0.25, "inner": 0.21, "outer": 0.5, "cubic": 0.55}  # lambda/D
+_LEAST_READING = 0.6  # of the true tilt: below this, a linear estimator is out of its range
 _NO_STAR, _OUT_OF_RANGE = int(Flag.NO_STAR), int(Flag.OUT_OF_RANGE)
 
 
@@ -55,13 +56,21 @@ class Estimator:
         if method == "cubic" and (points := (calibration or self.ideal).points):
             tilts, whole = np.transpose(points)[:2]
             self.slopes[0] = tilts**3 @ whole / (tilts**6).sum()  # the estimator has no linear term to lean on
-        self.leaks = ideal_curve(system, sampling, zones, 0.0, MAX_TILT)[:, :, 1]
+        curve = ideal_curve(system, sampling, zones, 0.0, MAX_TILT)
+        self.leaks = curve[:, :, 1]
         self.tilts = np.linspace(0, MAX_TILT, len(self.leaks))
         self._gains = np.zeros(len(ZONES))
         self._gains[self.used] = 1 / (self.slopes * flux * len(self.used))
-        self._range = _RANGES[method]
+        self._range, reach = _RANGES[method], 1.3 * _RANGES[method]
+        if method != "cubic" and not is_clear(system):
+            # Behind a small obstruction, the cubic term overtakes the linear one early.
+            tilts = np.linspace(0.02, MAX_TILT, 100)
+            linear = [getattr(self.ideal, name) for name in names]
+            ratios = (curve[1:, self.used, 0] / linear).mean(axis=1) / self.tilts[1:]
+            if (bent := np.interp(tilts, self.tilts[1:], ratios) < _LEAST_READING).any():
+                self._range, reach = min(self._range, tilts[bent][0]), min(reach, tilts[bent][0])
         self._least_leak = 0.5 * self.leaks[0, self.used[-1]] - 1e-4
-        self._most_leak = self.inner_growth(np.array(1.3 * self._range))
+        self._most_leak = self.inner_growth(np.array(reach))
 
     def inner_growth(self, radius: np.ndarray) -> np.ndarray:
         """Return what a tilt of this size adds to the inner zone's leak."""

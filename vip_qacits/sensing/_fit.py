@@ -4,14 +4,14 @@ import numpy as np
 
 from vip_qacits._work import map_chunks, serial_blas
 from vip_qacits.centering._flags import Flag
-from vip_qacits.frames._cube import Cube
+from vip_qacits.frames._cube import Cube, spread
 from vip_qacits.optics._cache import cached_response
 from vip_qacits.optics._system import VortexSystem
 from vip_qacits.sensing._learning import ZOOM_RANGE, learn
 from vip_qacits.sensing._measurement import Measurement, Readings
 from vip_qacits.sensing._model import jitter_of, model_of
 from vip_qacits.sensing._reader import Windows
-from vip_qacits.sensing._rough import Estimates
+from vip_qacits.sensing._rough import Estimates, rough_fit
 from vip_qacits.sensing._scouting import better_rotation, scout
 from vip_qacits.sensing._tracker import Tracker
 from vip_qacits.sensing._verdicts import Typical, verdicts
@@ -25,6 +25,7 @@ _ODD_RESIDUAL = 0.35  # the share of the mean image that the model misses: worth
 _MOST_RESIDUAL = 0.45
 _HOPELESS_RESIDUAL, _HOPELESS_WANDERING = 0.8, 0.5
 _MOST_UNEXPLAINED = 0.3
+_NEAR = 0.06  # lambda/D: static coma can make a blind fit miss the vortex by this much
 _SPECKLED, _VAGUE = 0.25, 0.1  # a usual frame's unexplained share, and an error of the mean star in lambda/D
 
 
@@ -53,6 +54,7 @@ class Fit:
             star_flux = self._believed(star_flux, Typical.of(view.model, rough.weights).flux)
             self.learned = learn(view, windows, rough, known, vortex is None, star_flux)
             self.tracker = Tracker(view, self.learned, rough)
+            self._disputed = np.zeros(2) if vortex is None else self._dispute(windows, rough, known, star_flux)
         self._typical = Typical.of(view.model, self.learned.weights[None])
         self._single = len(rough.tilt) == 1
         # A vortex that is free to move lets a wrong model come closer, so then less of a miss condemns it.
@@ -68,6 +70,26 @@ class Fit:
             "the cube's flux scale and was ignored. Give exposure_ratio, or leave it out: the fit does not need it."
         )
         return None
+
+    def _dispute(self, windows: Windows, given: Estimates, known: np.ndarray, star_flux: float | None) -> np.ndarray:
+        """Return how far the frames put the star from where the vortex given does, in pixels, if beyond doubt."""
+        view, learned, some = self._view, self.learned, spread(len(given.tilt), 16)
+        rough = rough_fit(view, windows[some], given.vortex[some], True, learned.zoom)
+        away = np.median(rough.vortex - given.vortex[some], axis=0)
+        if not _NEAR * view.sampling < np.hypot(*away) < view.margin or np.median(rough.unexplained) > _SPECKLED:
+            return np.zeros(2)
+        try:
+            blind = learn(view, windows[some], rough, known, True, star_flux)
+        except ValueError:
+            return np.zeros(2)
+        away = blind.vortex - given.vortex[some].mean(axis=0)
+        if (away**2 / blind.star_variance).sum() < (4 * view.sampling) ** 2 or np.hypot(*away) < _NEAR * view.sampling:
+            return np.zeros(2)
+        self.doubts.append(
+            f"The frames put the vortex ({away[0]:+.2f}, {away[1]:+.2f}) pixels from vortex_xy, and positions are off "
+            "by as much if they are right. It is (x, y) and zero-based, one less than in DS9; or leave it out."
+        )
+        return away
 
     def _judge(self, windows: Windows, rough: Estimates, blind: bool) -> None:
         """Note what casts doubt on the whole sequence."""
@@ -146,4 +168,5 @@ class Fit:
         readings = Readings.joined(map_chunks(work, len(cube), size, nproc, "Measuring" if progress else None))
         learned, pixels = self.learned, self._view.sampling * self.learned.zoom
         findings = {"vortex_wander": learned.wander * pixels, "image_scale": learned.zoom, "residual": learned.residual}
-        return Measurement(readings, np.sqrt(learned.star_variance) * pixels, findings, self.doubts)
+        common = np.hypot(np.sqrt(learned.star_variance) * pixels, self._disputed)
+        return Measurement(readings, common, findings, self.doubts)

@@ -58,6 +58,11 @@ class Review:
         estimator, doubts = self._estimator, []
         if estimator.method == "cubic" and not is_clear(estimator.system):
             doubts.append("The cubic estimator is for a clear pupil, and this one is obstructed. Use 'dual' or 'fit'.")
+        if estimator.method == "cubic" and estimator.system.mask == "fqpm":
+            doubts.append(
+                "The cubic estimator has a vortex's cross term, so behind a four-quadrant mask it reads up to 50% too "
+                "high on the diagonals. Use method='fit'."
+            )
         if both_zones and self._slope_error > _MOST_SLOPE_ERROR:
             doubts.append(
                 f"The core leaks as it would with a jitter of {self._jitter:.2f} lambda/D, which changes the "

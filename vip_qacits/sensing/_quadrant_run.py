@@ -42,6 +42,15 @@ def _background(estimator: Estimator, cube: Cube, vortex: np.ndarray) -> np.ndar
     return sums * [felt, felt, abs(sums[WHOLE, 2]) > _HALO * estimator.flux]
 
 
+def reference_sums(estimator: Estimator, reference: Cube, vortex: np.ndarray, saturation: float | None) -> np.ndarray:
+    """Return the mean sums [zone, (x, y, total)] of those reference frames whose zones are whole."""
+    geometry, centres = (estimator.system, estimator.zones, estimator.sampling), np.tile(vortex, (len(reference), 1))
+    sums, holed, _ = zone_sums(*geometry, reference, centres, saturation)
+    if not (whole := ~holed[:, estimator.used].any(axis=1)).any():
+        raise ValueError("The reference is NaN or saturated in the zones. Give other frames, or leave it out.")
+    return sums[whole].mean(axis=0)
+
+
 def measure_quadrants(
     estimator: Estimator,
     cube: Cube,
@@ -56,8 +65,7 @@ def measure_quadrants(
     sums, holed, clipped = zone_sums(*geometry, cube, vortex, saturation, nproc, "Measuring" if progress else None)
     offset = _background(estimator, cube, vortex)
     if reference is not None:
-        centres = np.tile(np.median(vortex, axis=0), (len(reference), 1))
-        offset[:, :2] = zone_sums(*geometry, reference, centres, saturation, nproc)[0][:, :, :2].mean(axis=0)
+        offset[:, :2] = reference_sums(estimator, reference, np.median(vortex, axis=0), saturation)[:, :2]
     sums -= offset
     tilt, leak, unusable = estimator.tilt(sums), sums[:, :, 2] / flux, holed[:, estimator.used].any(axis=1)
     usual = np.flatnonzero(~unusable)

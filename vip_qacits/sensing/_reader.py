@@ -15,7 +15,7 @@ _MOST_MISSING = 0.7
 _MOST_PASSES = 12
 _WILD = 1e6  # times the image: such a pixel would take all the digits
 _PLATEAU = 3  # this many pixels at exactly the highest value are clipped, or else harmless to fill
-_SYMMETRIC = 8  # and this many can be equal by symmetry alone
+SYMMETRIC = 8  # and this many can be equal by symmetry alone
 _FEW_BLANKS = 8  # more separate patches of zeros than this are noise that was rounded or clipped
 _ABRUPT = 0.1  # of the peak: light that fades to zero of itself is fainter than this at the rim
 
@@ -134,7 +134,7 @@ class Reader:
             self._mend(windows, index)
         for index, mask in clipped.items():
             windows.mended[index] -= mask.sum()
-            windows.clipped[index] = mask.sum() if self._saturation is not None or mask.sum() > _SYMMETRIC else 0
+            windows.clipped[index] = mask.sum() if self._saturation is not None or mask.sum() > SYMMETRIC else 0
         return windows
 
     def _clipped(self, raw: np.ndarray, high: np.ndarray) -> dict[int, np.ndarray]:

@@ -103,7 +103,7 @@ def _require_a_mask(view: View, cube: Cube, frames: np.ndarray, rough: Estimates
     if _bare(rough).mean() > 0.7 or _all_blobs(view, cube, frames, rough):
         raise ValueError(
             "No coronagraphic star was found in the cube: its star shows no sign of a vortex mask. Pass the "
-            "coronagraphic frames, not the off-axis PSF, and check the system."
+            "coronagraphic frames, not the off-axis PSF, and check the system and any vortex_xy."
         )
 
 

@@ -19,7 +19,9 @@ from vip_qacits.sensing._estimators import Estimator, zones_in_use
 from vip_qacits.sensing._fit import Fit, view_of
 from vip_qacits.sensing._flux import star_flux
 from vip_qacits.sensing._model import jitter_of
+from vip_qacits.sensing._quadrant_run import reference_sums
 from vip_qacits.sensing._quadrants import Quadrants, zone_sums
+from vip_qacits.sensing._reader import SYMMETRIC
 from vip_qacits.sensing._scouting import NoStarError
 from vip_qacits.sensing._verdicts import OFF_MASK
 from vip_qacits.sensing._zones import INNER, Zones
@@ -136,17 +138,17 @@ class _Summed:
         self._weights, self._window = Quadrants(estimator.zones, estimator.sampling, cube.shape).weights(vortex, float)
         self._offset, self._floor = np.zeros((3, 3)), estimator.leaks[0, INNER]
         if is_reference:
-            sums = zone_sums(*self._geometry, cube, np.tile(vortex, (len(cube), 1)))[0].mean(axis=0)
+            sums = reference_sums(estimator, cube, vortex, None)
             self._offset[:, :2], self._floor = sums[:, :2], max(sums[INNER, 2] / estimator.flux, self._floor)
 
     def __call__(self, frame: Any) -> Reading:
         estimator, pixels = self._estimator, plain(frame[self._window]).ravel()
-        if np.isfinite(pixels).all():
+        if np.isfinite(pixels).all() and np.count_nonzero(pixels == pixels.max()) <= SYMMETRIC:
             sums = (pixels @ self._weights).reshape(3, 3)
         else:
-            (sums,), (holed,), _ = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)
+            (sums,), (holed,), (clipped,) = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)
             if holed[estimator.used].any():
-                return Reading(np.full(2, np.nan), Flag.BAD_PIXELS)
+                return Reading(np.full(2, np.nan), Flag.SATURATED if clipped else Flag.BAD_PIXELS)
         tilt = estimator.tilt(sums - self._offset)
         flags = Flag(int(estimator.flags(tilt, sums[:, 2] / estimator.flux, self._floor)))
         return Reading(tilt * np.nan if flags is Flag.NO_STAR else tilt, flags)

@@ -2,6 +2,7 @@
 
 Most frames need only the learned weights' few modes and a tilt. One that does not fit so has all its weights freed.
 If that fails too, it starts again from a rough fit, which recognises a star off the mask or a jump of the vortex.
+A small jump passes for a tilt and fits almost as well, so every residual is also tested for the shape that it leaves.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from vip_qacits.sensing._model import CORE, GAUSSIANS, TEMPLATES, Anchor
 from vip_qacits.sensing._reader import Windows
 from vip_qacits.sensing._rough import MOST_UNEXPLAINED, Estimates, rough_fit, rough_search, weight_spread
 from vip_qacits.sensing._search import match
-from vip_qacits.sensing._solver import FREE, Problem, images, solve, solve_one
+from vip_qacits.sensing._solver import FREE, Problem, images, linearise, solve, solve_one
 from vip_qacits.sensing._variation import FLUX_NOISE
 from vip_qacits.sensing._view import View
 
@@ -26,6 +27,7 @@ _USUAL_MISFIT = 3.0
 _USUAL_EXCESS = 0.25
 _SIGNIFICANT = 0.2  # a drop in misfit that noise does not give
 _FAINT = 0.3
+_HINT, _PROOF = 12.0, 25.0  # of a jump of the vortex: drops in the sum of squares that noise seldom, and never, gives
 _MOST_PASSES = 8
 _TOLERANCE = 7e-3  # lambda/D: a step this short is the last
 _SLACK = 1.0  # pixels by which a learned point may fall outside a frame
@@ -50,6 +52,10 @@ class Tracker:
         self._images = lru_cache(maxsize=48)(lambda anchor: learned.pattern.tables(anchor)[:1].copy())
         self._enclosed = lru_cache(maxsize=48)(lambda anchor: self._images(anchor) @ view.model.window[:, None])
         self._planes = np.linalg.qr((view.model.planes * learned.known).T)[0] * learned.known[:, None]
+        design = linearise(usual, mean[None], learned.tilt[None], True)[0]
+        # The last two columns of Q are what a shift does that no weight or tilt can.
+        priors = np.diag(np.r_[self._usual.precision, np.zeros(4)] ** 0.5)
+        self._jumps = learned.whiten @ np.linalg.qr(np.r_[design.T, priors])[0][: design.shape[1], -2:]
         self._power = self._plain(0 * learned.known[None], learned.weights[None], learned.tilt[None])[1]
 
     def _tables(self, basis: np.ndarray) -> Callable[[Anchor], np.ndarray]:
@@ -62,15 +68,19 @@ class Tracker:
 
     def _fit(
         self, windows: Windows, vortex: np.ndarray, tilt: np.ndarray, wander: float, weights: np.ndarray | None = None
-    ) -> tuple[Estimates, np.ndarray]:
-        """Fit the learned modes or, starting from `weights`, all of them. Also say which frames are as usual."""
+    ) -> tuple[Estimates, np.ndarray, np.ndarray]:
+        """Fit the learned modes or, starting from `weights`, all of them.
+
+        Also say which frames are as usual, and which hint that their vortex is elsewhere.
+        """
         learned, count = self.learned, len(vortex)
         if weights is None:
-            problem, basis, amounts = self._usual, self._basis, np.tile(self._usual.mean, (count, 1))
+            problem, basis = replace(self._usual, wander=wander), self._basis
+            amounts = np.tile(problem.mean, (count, 1))
         else:
             problem, basis, amounts = replace(self._free, wander=wander), np.diag(self._spread), weights / self._spread
         vortex, tilt, active = vortex.copy(), tilt.clip(*problem.bounds), np.arange(count)
-        variance, (chi2, excess, lost, unexplained, power) = np.empty((count, 2)), np.empty((5, count))
+        variance, (chi2, excess, lost, unexplained, power, jump) = np.empty((count, 2)), np.empty((6, count))
         for attempt in range(_MOST_PASSES):
             data, known = self._view.disc(windows[active] if attempt else windows, vortex[active], learned.zoom, _SLACK)
             displacement = (vortex[active] - learned.vortex) / self._pixels
@@ -78,7 +88,7 @@ class Tracker:
             found = solve(problem, data @ learned.whiten, amounts[active], tilt[active], displacement, tolerance)
             amounts[active], tilt[active], variance[active] = found.weights, found.tilt, found.variance
             chi2[active], excess[active] = found.chi2, found.excess
-            unexplained[active], power[active] = self._plain(data, found.weights @ basis, found.tilt)
+            unexplained[active], power[active], jump[active] = self._plain(data, found.weights @ basis, found.tilt)
             lost[active] = 1 - known[:, learned.known].mean(axis=1)
             length = np.hypot(*found.shift.T)
             vortex[active] += found.shift * self._pixels / np.maximum(1, length / 0.25)[:, None]
@@ -94,10 +104,10 @@ class Tracker:
         misfit[unexplained > self._most_unexplained] = np.inf
         counts = windows.clipped.copy(), windows.mended.copy()
         estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
-        return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS)
+        return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS), jump > _HINT * misfit.clip(0.3, 1)
 
-    def _plain(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the share of each image that the model misses, and the model's power; both unweighted.
+    def _plain(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the share of each image that the model misses, and its power, both unweighted; and what a jump gains.
 
         The weighting forgives so much in the bright parts that it can overlook a star that is not there at all.
         """
@@ -106,7 +116,8 @@ class Tracker:
             part**2 @ self.learned.known.astype(float) - ((part @ self._planes) ** 2).sum(axis=1)
             for part in (data - model, data, model)
         )
-        return missed / np.maximum(whole, 1e-3 * missed + 1e-300), power
+        jump = (((data - model) @ self._jumps) ** 2).sum(axis=1)
+        return missed / np.maximum(whole, 1e-3 * missed + 1e-300), power, jump
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
         """Return the tilt of one frame that is already on the disc about the vortex, if the frame is as usual."""
@@ -128,14 +139,17 @@ class Tracker:
             vortex, tilt, _ = match(view, windows, vortex, True)
             if (far := np.flatnonzero((abs(vortex - learned.vortex) > view.margin - 1).any(axis=1))).size:
                 windows[far] = view.reader.read(cube, frames[far], vortex[far])
-        found, usual = self._fit(windows, vortex, tilt, learned.wander)
+        found, usual, hinted = self._fit(windows, vortex, tilt, learned.wander)
         if self._two_sided:
-            other, also_usual = self._fit(windows, found.vortex, -found.tilt, learned.wander)
+            other, also_usual, _ = self._fit(windows, found.vortex, -found.tilt, learned.wander)
             first, second = np.minimum([found.misfit, other.misfit], 1e9)
             gain = (first - second) * self._freedom / np.minimum(first, second).clip(0.7)
             doubt = (found.tilt - other.tilt) ** 2 * special.expit(-abs(gain) / 2)[:, None]
             found[gain > 0], usual[gain > 0] = other[gain > 0], also_usual[gain > 0]
             found.variance += doubt
+        if given is None and not learned.wander and len(jumped := np.flatnonzero(hinted)):
+            moved, proven = self._moved(cube, frames[jumped], windows[jumped], found[jumped])
+            found[jumped[proven]], usual[jumped[proven]] = moved[proven], True
         odd = np.flatnonzero(~usual)
         if len(odd):
             first = found[odd]
@@ -145,6 +159,14 @@ class Tracker:
         if len(odd):
             found[odd] = self._afresh(cube, frames[odd], windows[odd], found[odd], given is None)
         return found
+
+    def _moved(self, cube: Cube, frames: np.ndarray, windows: Windows, held: Estimates) -> tuple[Estimates, np.ndarray]:
+        """Fit frames with their vortex free, and say which fit clearly better than `held`, even with free weights."""
+        rough = rough_fit(self._view, windows, held.vortex, True, self.learned.zoom)
+        moved, usual, _ = self._fit(self._view.reader.read(cube, frames, rough.vortex), rough.vortex, rough.tilt, FREE)
+        freed = self._fit(windows, held.vortex, held.tilt, 0.0, held.weights)[0]
+        proof = moved.misfit + _PROOF / self._freedom * moved.misfit.clip(0.3)
+        return moved, usual & (held.misfit > proof) & (freed.misfit > moved.misfit)
 
     def leaked(self, found: Estimates) -> np.ndarray:
         """Return the fitted model's flux in the window."""

@@ -13,17 +13,19 @@ OFF_MASK = 0.55  # lambda/D
 _LEAST_FLUX = 0.5  # of the typical frame's
 _LEAST_CONCENTRATION = 0.55  # the share of the flux that is in the core, over the typical frame's
 _NO_CORE = 0.15  # the same, whatever the other frames have
+_MOST_BARE = 0.2  # the share of the core that the mask left untouched, over the typical frame's
 _MOST_MISFIT = 10.0
 _HARMLESS = 0.003  # lambda/D: a misfit that widens the error to less than this is only the rounding of a clean image
 
 
 @dataclass(frozen=True)
 class Typical:
-    """The flux of a sequence's usual frame, the share of it in the core, and the flux of its wide halo."""
+    """The flux of a sequence's usual frame, the share of it in the core, its wide halo's flux, and its bare share."""
 
     flux: float
     concentration: float
     halo: float
+    bare: float
 
     @classmethod
     def of(cls, model: Model, weights: np.ndarray) -> "Typical":
@@ -31,21 +33,22 @@ class Typical:
         return cls(*np.median(_light(model, weights), axis=1).tolist())
 
 
-def _light(model: Model, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _light(model: Model, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     flux, core = weights @ model.open_flux, (weights @ CORE + weights[:, LEAK]) * model.open_flux[0]
-    return flux, core / np.maximum(flux, 1e-300), weights[:, GAUSSIANS] @ (WIDTHS >= 1)
+    bare = weights[:, LEAK] / np.maximum(weights @ CORE + abs(weights[:, LEAK]), 1e-300)
+    return flux, core / np.maximum(flux, 1e-300), weights[:, GAUSSIANS] @ (WIDTHS >= 1), bare
 
 
 def verdicts(model: Model, found: Estimates, typical: Typical) -> tuple[np.ndarray, np.ndarray]:
     """Return each frame's flags, and whether it has a position at all."""
-    flux, concentration, halo = _light(model, found.weights)
+    flux, concentration, halo, bare = _light(model, found.weights)
     seen = found.unexplained < MOST_UNEXPLAINED
     holed = found.lost > MOST_LOST
     faint = flux < _LEAST_FLUX * typical.flux
     # A cloud dims the halo with the core; an open loop does not.
     open_loop = faint & (halo > max(0.7 * typical.halo, 0.1 * typical.flux))
     open_loop |= seen & (concentration < max(_LEAST_CONCENTRATION * typical.concentration, _NO_CORE))
-    off_mask = seen & ~open_loop & (np.hypot(*found.tilt.T) > OFF_MASK)
+    off_mask = seen & ~open_loop & ((np.hypot(*found.tilt.T) > OFF_MASK) | (bare > typical.bare + _MOST_BARE))
     no_star = ~open_loop & np.where(seen, faint, ~holed)
     poor = ~(found.misfit < _MOST_MISFIT) & ~(found.variance.max(axis=1) < _HARMLESS**2)
     reasons = {
