@@ -72,6 +72,7 @@ def main():
 
     sensors = {"`dual`": dict(method="dual", psf=steady.psf), "`fit`": {}, "`fit`, learned": dict(reference=cube[:60])}
     for name, options in sensors.items():
+        peer = seconds(cube_recenter_2dfit, cube[:100], (50, 50), 4.6, **gaussian) / 100
         ours = seconds(lambda sensor: list(map(sensor, cube[:200])), vq.TiltSensor("naco_lp", (50, 50), **options))
         report(f"`TiltSensor`, {name}", ours / 200, "`cube_recenter_2dfit`, per frame", peer)
 

@@ -143,7 +143,8 @@ class _Summed:
 
     def __call__(self, frame: Any) -> Reading:
         estimator, pixels = self._estimator, plain(frame[self._window]).ravel()
-        if np.isfinite(pixels).all() and np.count_nonzero(pixels == pixels.max()) <= SYMMETRIC:
+        low, high = pixels[pixels.argmin()], pixels[pixels.argmax()]  # faster than min and max, and NaN if any is
+        if -np.inf < low <= high < np.inf and np.count_nonzero(pixels == high) <= SYMMETRIC:
             sums = (pixels @ self._weights).reshape(3, 3)
         else:
             (sums,), (holed,), (clipped,) = zone_sums(*self._geometry, Cube(frame[None]), self._vortex)

@@ -27,7 +27,7 @@ _USUAL_MISFIT = 3.0
 _USUAL_EXCESS = 0.25
 _SIGNIFICANT = 0.2  # a drop in misfit that noise does not give
 _FAINT = 0.3
-_HINT, _PROOF = 12.0, 25.0  # of a jump of the vortex: drops in the sum of squares that noise seldom, and never, gives
+_HINT, _PROOF = 20.0, 25.0  # of a jump of the vortex: drops in the sum of squares that noise seldom, and never, gives
 _MOST_PASSES = 8
 _TOLERANCE = 7e-3  # lambda/D: a step this short is the last
 _SLACK = 1.0  # pixels by which a learned point may fall outside a frame
@@ -39,7 +39,8 @@ class Tracker:
 
     def __init__(self, view: View, learned: Learned, rough: Estimates) -> None:
         self._view, self.learned, self._typical = view, learned, max(float(np.median(rough.misfit)), 0.1)
-        self._most_unexplained = min(0.8, 4 * float(np.median(rough.unexplained)) + 0.1)
+        self._much_unexplained = 2 * float(np.median(rough.unexplained)) + 0.05
+        self._most_unexplained = min(0.8, 2 * self._much_unexplained)
         self._pixels = view.sampling * learned.zoom
         self._basis = np.r_[learned.weights[None], learned.modes[1:]]
         self._spread = weight_spread() * (learned.weights @ CORE)
@@ -104,7 +105,9 @@ class Tracker:
         misfit[unexplained > self._most_unexplained] = np.inf
         counts = windows.clipped.copy(), windows.mended.copy()
         estimates = Estimates(amounts @ basis, tilt, vortex, variance, misfit, np.zeros(count), lost, *counts)
-        return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS), jump > _HINT * misfit.clip(0.3, 1)
+        # A long jump leaves less of that shape, but is plain to see without the weighting.
+        hinted = (jump > _HINT * misfit.clip(0.3, 2)) | (unexplained > self._much_unexplained)
+        return estimates, (misfit < _USUAL_MISFIT) & (abs(excess) < _USUAL_EXCESS), hinted
 
     def _plain(self, data: np.ndarray, weights: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the share of each image that the model misses, and its power, both unweighted; and what a jump gains.

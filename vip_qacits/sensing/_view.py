@@ -41,7 +41,8 @@ class View:
 
         def disc(frame: Any) -> np.ndarray:
             window = plain(frame[top : top + height, left : left + width])
-            window = window if window.all() else np.where(blanked(window), np.nan, window)
+            if np.count_nonzero(window == 0):
+                window = np.where(blanked(window), np.nan, window)
             with np.errstate(invalid="ignore"):
                 return (rows @ (window - window[0, 0]) @ columns).take(self._disc)
 
