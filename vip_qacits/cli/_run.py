@@ -78,6 +78,12 @@ def command(options: Namespace) -> None:
     # What 'select' needs to come back to the frames that are dropped now.
     whole = str(Path(name).expanduser().resolve()) if name.lower().endswith(".toml") else name
     inputs = absolute(path for path in others if path.is_file())
-    centering = recorded(centering, cube=absolute(options.cube), fingerprint=fingerprint(cube), inputs=inputs)
-    centering = recorded(centering, system=whole, overrides=overrides)
+    centering = recorded(
+        centering,
+        cube=absolute(options.cube),
+        fingerprint=fingerprint(cube),
+        inputs=inputs,
+        system=whole,
+        overrides=overrides,
+    )
     results.write(cube, centering.reject(**rules), angles, system)

@@ -117,14 +117,15 @@ def _has_coordinates(source: Any) -> bool:
     return callable(source) or hasattr(source, "grid")
 
 
-def _coordinate_unit(source: Any, candidates: list[float], name: str, sizes: tuple[float, float]) -> float | None:
-    """Return the first candidate for D, in the mask's own coordinates, that puts its diameter within `sizes`."""
+def _coordinate_unit(source: Any, candidates: list[float], name: str) -> float | None:
+    """Return the first candidate for D, in the mask's own coordinates, that gives it a plausible diameter."""
+    low, high = _SIZES[name]
     for unit in candidates:
         if callable(source):
             rough = _evaluated(source, centred_axis(128, 1.5 / 128), unit, name)
         else:
             rough = _from_field(source, unit, name)
-        if sizes[0] <= rough.diameter <= sizes[1]:
+        if low <= rough.diameter <= high:
             return unit
     return None
 
@@ -168,8 +169,9 @@ def load_masks(
     for key in widths:
         choice(key, _SIZES, "mask in grid_width")
     units, masks = [1.0] if diameter is None else [1.0, diameter], {}
-    for key, source in ((key, _opened(source, key)) for key, source in given.items()):
-        unit = _coordinate_unit(source, units, key, _SIZES[key]) if _has_coordinates(source) else None
+    for key, wrapped in given.items():
+        source = _opened(wrapped, key)
+        unit = _coordinate_unit(source, units, key) if _has_coordinates(source) else None
         if unit is not None:
             units = [unit, *units]  # where either unit would fit, the masks share one
         width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)

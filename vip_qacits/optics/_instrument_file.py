@@ -65,8 +65,10 @@ def read_instrument(path: PathLike, overrides: dict[str, Any]) -> VortexSystem:
             choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
         for mask, geometry in (("pupil", _GEOMETRY[:1]), ("lyot_stop", _GEOMETRY[1:])):
             # A mask that is overridden in one form replaces the file's in the other.
-            for key in geometry if mask in overrides else [mask] * any(key in overrides for key in geometry):
-                arguments.pop(key, None)
+            if mask in overrides:
+                arguments = {key: value for key, value in arguments.items() if key not in geometry}
+            elif any(key in overrides for key in geometry):
+                arguments.pop(mask, None)
         return VortexSystem(**_with_masks(arguments | overrides))
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

@@ -36,8 +36,8 @@ def combined(channels: list[Measurement | None], samplings: np.ndarray) -> Measu
     doubts = [f"Channel {index}: {doubt}" for index, part in zip(numbers, parts) for doubt in part.doubts]
     doubts += [f"Channel {index} shows no star, and was left out." for index, part in enumerate(channels) if not part]
 
-    stars = stack["vortex_xy"] + stack["tilt"] * samplings.mean()
-    departures = np.nan_to_num(stars - (readings.vortex_xy + readings.tilt * samplings.mean())) * used[:, :, None]
+    stars = np.array([part.readings.star_xy(samplings[index]) for index, part in zip(numbers, parts)])
+    departures = np.nan_to_num(stars - readings.star_xy(samplings.mean())) * used[:, :, None]
     offsets = departures.sum(axis=1) / np.maximum(used.sum(axis=1), 1)[:, None]
     if (abs(offsets) > np.fmax(3 * common, _DISAGREEMENT * samplings.mean())).any():
         doubts.append(

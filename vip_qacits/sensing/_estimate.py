@@ -167,7 +167,7 @@ def estimate_centering(
 
 def _motion_in_a_bin(bins: Readings, sampling: float) -> np.ndarray:
     """Guess the star's rms (x, y) about its bin's mean, in pixels, from its steps between bins."""
-    steps = np.diff((bins.vortex_xy + bins.tilt * sampling)[bins.flags == 0], axis=0)
+    steps = np.diff(bins.star_xy(sampling)[bins.flags == 0], axis=0)
     return np.sqrt((steps**2).sum(axis=0) / max(2 * len(steps), 1))
 
 

@@ -21,6 +21,10 @@ class Readings(PerFrame):
     flux: np.ndarray
     misfit: np.ndarray
 
+    def star_xy(self, sampling: float) -> np.ndarray:
+        """Return the star, in pixels, given the pixels per lambda/D of the tilts."""
+        return self.vortex_xy + self.tilt * sampling
+
 
 @dataclass
 class Measurement:

@@ -115,11 +115,12 @@ class Tracker:
         The weighting forgives so much in the bright parts that it can overlook a star that is not there at all.
         """
         model = images(self._images, weights, tilt)
+        residual = data - model
         missed, whole, power = (
             part**2 @ self.learned.known.astype(float) - ((part @ self._planes) ** 2).sum(axis=1)
-            for part in (data - model, data, model)
+            for part in (residual, data, model)
         )
-        jump = (((data - model) @ self._jumps) ** 2).sum(axis=1)
+        jump = ((residual @ self._jumps) ** 2).sum(axis=1)
         return missed / np.maximum(whole, 1e-3 * missed + 1e-300), power, jump
 
     def quick(self, data: np.ndarray) -> np.ndarray | None:
