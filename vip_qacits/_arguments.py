@@ -95,7 +95,7 @@ def positive(value: Any, name: str, unit: str = "") -> float:
 
 def integer(value: Any, name: str, low: float, high: float = math.inf, unit: str = "") -> int:
     """Return an int within [low, high]."""
-    result = number(in_unit(value, unit, name), name, low, high)
+    result = number(value, name, low, high, unit)
     if result != round(result):
         raise ValueError(f"{name} is {result:g}; it must be a whole number.")
     return round(result)

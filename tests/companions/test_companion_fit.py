@@ -214,7 +214,7 @@ def test_input_that_cannot_be_fitted(night, measured):
     for change, message in [
         (dict(cube=night.cube[1:]), "as it was measured"),
         (dict(cube=measured.recenter(night.cube)), r"centering.recentered\(\)"),
-        (dict(cube=np.array([night.cube] * 2)), "one at a time"),
+        (dict(cube=np.array([night.cube] * 2)), "one channel at a time"),
         (dict(cube=night.cube * np.nan), "other frames|have values"),
         (dict(separation=0.45), "450 \\* u.mas"),
         (dict(separation=450), "frame's corner"),

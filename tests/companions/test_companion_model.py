@@ -149,7 +149,7 @@ def test_frames_that_were_not_measured():
 
 def test_input_that_would_give_a_wrong_model():
     centering = pointed([[0, 0]])
-    with pytest.raises(ValueError, match="outside the frames"):
+    with pytest.raises(ValueError, match="frame's corner"):
         vq.companion_frames(centering, PSF, [0], 450, 0)
     with pytest.raises(ValueError, match="one angle for each"):
         vq.companion_frames(centering, PSF, [0, 1], 7, 0)

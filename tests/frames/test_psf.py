@@ -21,7 +21,7 @@ def saturated(psf, level, rng):
 
 
 def test_the_width_of_an_airy_pattern():
-    assert core_fwhm(airy(4, (0.3, 0.1)), (30, 30), 4) == pytest.approx(1.029 * 4, rel=0.01)
+    assert core_fwhm(airy(4, (0.3, 0.1)), 4) == pytest.approx(1.029 * 4, rel=0.01)
 
 
 def test_sound_cores_of_any_sampling_blur_and_noise_pass(rng):

@@ -138,10 +138,10 @@ def test_hot_pixels_do_not_set_the_colour_scales(night, measured):
     clean, spoiled = (
         _pictures.thumbnails(measured, Cube(cube), night.sampling, 100, 10**6) for cube in (night.cube, hot)
     )
-    assert np.mean(abs(clean.levels.astype(int) - spoiled.levels) > 3) < 0.01
+    assert np.mean(abs(clean["levels"].astype(int) - spoiled["levels"]) > 3) < 0.01
     clean, spoiled = (_pictures.median_frame(measured, Cube(cube), night.sampling, None) for cube in (night.cube, hot))
-    assert spoiled[0].high == pytest.approx(np.median(night.cube, axis=0).max(), rel=0.05)
-    assert spoiled[2].high < 0.5 * clean[0].high
+    assert spoiled[0]["high"] == pytest.approx(np.median(night.cube, axis=0).max(), rel=0.05)
+    assert spoiled[2]["high"] < 0.5 * clean[0]["high"]
 
 
 def test_the_median_frame_follows_a_moving_vortex():
@@ -150,7 +150,7 @@ def test_the_median_frame_follows_a_moving_vortex():
     cube = np.array([1e4 + np.exp(-((x - across) ** 2 + (y - up) ** 2) / 8) for across, up in vortex])
     centering = made_up(5, vortex_xy=vortex, frame_shape=(64, 64), system="")
     (picture,) = _pictures.median_frame(centering, Cube(cube), 4, None)
-    assert picture.high - picture.low == pytest.approx(1, abs=0.07)
+    assert picture["high"] - picture["low"] == pytest.approx(1, abs=0.07)
 
 
 def test_axes_do_not_magnify_noise_or_follow_a_wild_frame(rng):

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import math
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -10,18 +11,34 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vip_qacits._arguments import choice, positive
+from vip_qacits._arguments import choice, floats, number, positive, unit_of
 from vip_qacits._atomic import PathLike
-from vip_qacits._warnings import WarningRecord, as_record
-from vip_qacits.centering import _fitted_system, _frames, _photometry, _table
+from vip_qacits._warnings import WarningRecord, as_record, warn
+from vip_qacits.centering import _fitted_system, _plot, _table
 from vip_qacits.centering._flags import Flag
-from vip_qacits.centering._selection import reject_frames
+from vip_qacits.centering._photometry import (
+    all_in_pixels,
+    aperture_diameter,
+    checked_psf,
+    good_angles,
+    good_frames,
+    image_sampling,
+    usual_flux,
+)
+from vip_qacits.centering._selection import RULES, read_rules, reject_frames, unflagged
 from vip_qacits.centering._summary import summary_html
+from vip_qacits.frames._cube import as_array, open_channels
+from vip_qacits.frames._psf import aperture_sum, core_fwhm
+from vip_qacits.frames._rotation import rotate
+from vip_qacits.frames._shift import cropped_shape, shift_cube
 
 _PAIRS = ("tilt", "vortex_xy", "star_err")
 _DIAGNOSTICS = ("jitter", "leak", "flux", "misfit")
 _OPTIONAL = {"files": "", "times": np.nan, "pupil_angle": np.nan}  # with what stands for "not known"
 _PER_FRAME = (*_PAIRS, "flags", *_DIAGNOSTICS, *_OPTIONAL)
+_DIRECTIONS = 24  # around the star, over which the throughput is averaged
+_POINTING_SAMPLES = 500  # frames; more would not change the mean throughput
+_HEAVIEST = 4.0  # times the median weight, so that one lucky frame cannot dominate
 
 
 def _frozen(values: Any, dtype: type = float) -> np.ndarray:
@@ -152,7 +169,7 @@ class Centering:
         vars(self).update(values)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"parameters": copy.deepcopy(dict(self.parameters))}
+        return vars(self) | {"parameters": dict(self.parameters)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -164,7 +181,13 @@ class Centering:
     def __getitem__(self, frames: Any) -> "Centering":
         index = np.atleast_1d(np.arange(len(self))[frames])
         columns = {name: getattr(self, name)[index] for name in _PER_FRAME}
-        return dataclasses.replace(self, **columns, parameters=_frames.parameters_of_frames(self, index))
+        parameters = dict(self.parameters)
+        # The fingerprint, which `_measured_cube` describes, keeps those of its frames that stay.
+        if (prints := parameters.pop("fingerprint", {})).get("count") == len(self):
+            pairs = zip(*np.unique(index, return_index=True))
+            kept = {str(new): prints["frames"][str(old)] for old, new in pairs if str(old) in prints["frames"]}
+            parameters["fingerprint"] = {"count": len(index), "frames": kept}
+        return dataclasses.replace(self, **columns, parameters=parameters)
 
     def __repr__(self) -> str:
         return f"<Centering of {len(self)} frames, {self.good.sum()} good: {self.system!r}, method {self.method!r}>"
@@ -180,7 +203,7 @@ class Centering:
     @property
     def good(self) -> np.ndarray:
         """Which frames have a position and no flag that counts against them; bool, shape (n,)."""
-        return _frozen((self.flags & ~int(self.tolerated) == 0) & np.isfinite(self.tilt).all(axis=1), bool)
+        return _frozen(unflagged(self, self.flags, self.tolerated), bool)
 
     def shifts(self, on: str = "star") -> np.ndarray:
         """Return the shifts that `recenter` applies.
@@ -240,7 +263,21 @@ class Centering:
         ndarray
             All frames, good or not, without units; or `out`. Types that float32 holds exactly give float32.
         """
-        return _frames.recenter(self, cube, on, crop, out, nproc, progress)
+        channels, shape = open_channels(cube)
+        check_shape(self, shape, "Recentre before selecting or cropping, or index the centering alike.")
+        shape = cropped_shape(shape, crop)
+        shifts = self.shifts(on)
+        result = np.empty(shape, channels[0].dtype) if out is None else out
+        if tuple(result.shape) != shape or np.dtype(result.dtype).kind != "f":
+            raise ValueError(
+                f"out is {result.dtype} of shape {result.shape}; it must be floating point, of shape {shape}."
+            )
+        target = result[None] if len(shape) == 2 else result
+        side = crop and shape[-1]
+        fix_hot = self.sampling >= 2  # in coarser pixels, a source can be as sharp as a hot one
+        for index, channel in enumerate(channels):
+            shift_cube(channel, shifts, target, (index,) * (len(shape) == 4), nproc, progress, side, fix_hot)
+        return result
 
     def recentered(self, crop: int | None = None) -> "Centering":
         """Return the centering of the frames that `recenter` returns, whose star is on pixel ``n // 2``.
@@ -256,7 +293,12 @@ class Centering:
         -------
         Centering
         """
-        return _frames.recentered(self, crop)
+        shape = cropped_shape(self.frame_shape, crop)
+        parameters = dict(self.parameters)
+        star_xy = parameters.pop("recentered_on", None)  # a dataset notes this, since it may crop about another point
+        if star_xy is None or crop is not None:
+            star_xy = np.array(shape[::-1]) // 2
+        return move_vortex(self, star_xy - self.tilt * self.sampling, parameters, frame_shape=shape)
 
     def reject(
         self,
@@ -306,9 +348,8 @@ class Centering:
         QacitsWarning
             If a limit is plainly in the wrong unit.
         """
-        limits = {"max_offset": max_offset, "max_jitter": max_jitter, "max_leak": max_leak}
-        limits |= {"min_flux": min_flux, "max_misfit": max_misfit}
-        return reject_frames(self, by, tolerate, sigma=sigma, best=best, **limits)
+        limits = max_offset, max_jitter, max_leak, min_flux, max_misfit, sigma, best
+        return reject_frames(self, read_rules(**dict(zip(RULES, limits))), by, tolerate)
 
     def select(self, *arrays: Any) -> Any:
         """Keep the good frames of each array.
@@ -323,7 +364,28 @@ class Centering:
         array or tuple of arrays
             Copies, in the order given. Angles of shape (n, 1) come back with shape (m,), as VIP needs them.
         """
-        return _frames.select(self, arrays)
+        if not arrays:
+            raise TypeError("select needs the arrays to select from, as in select(cube, angles).")
+        kept = np.flatnonzero(self.good)
+        results = []
+        if not len(kept):
+            statement = "No frame is good, so the selection is empty."
+            warn(WarningRecord("no_good_frame", statement, "The flags say why; see Centering.reject."))
+        for position, array in enumerate(arrays):
+            array, shape = _selectable(array)
+            axis = int(len(shape) == 4)
+            if shape[axis : axis + 1] != (len(self),):
+                raise ValueError(
+                    f"Array {position} has shape {shape}, but there are {len(self)} frames. Pass arrays with one item "
+                    "per frame, before any other selection."
+                )
+            if isinstance(array, list | tuple):
+                results.append([array[frame] for frame in kept])
+            else:
+                rows = getattr(array, "iloc", array) if hasattr(array, "iat") else array  # pandas indexes by label
+                chosen = rows[:, kept] if axis else rows[kept]
+                results.append(chosen[:, 0] if shape[1:] == (1,) else chosen)
+        return results[0] if len(results) == 1 else tuple(results)
 
     def weights(self) -> np.ndarray:
         """Return weights for VIP's ``collapse="wmean"``.
@@ -336,7 +398,12 @@ class Centering:
         ndarray, shape (n,)
             They sum to one, and are zero for frames that are not good.
         """
-        return _photometry.frame_weights(self)
+        good = good_frames(self)
+        weights = good * 1.0
+        if (measured := good & (self.leak > 0)).any():
+            leak = self.leak[measured]
+            weights[measured] = np.minimum((np.median(leak) / leak) ** 2, _HEAVIEST)
+        return weights / weights.sum()
 
     def relative_flux(self) -> np.ndarray:
         """Return each frame's `flux` over the median of the good frames.
@@ -349,7 +416,8 @@ class Centering:
         ndarray, shape (n,)
             A frame whose flux was not measured has 0 if it shows no star, and otherwise 1.
         """
-        return _photometry.relative_flux(self)
+        ratio = self.flux / usual_flux(self)
+        return np.where(np.isfinite(ratio), ratio.clip(0), self.flags & Flag.NO_STAR == 0)
 
     def star_photometry(self, fwhm: Any, psf: ArrayLike | None = None, *, exposure_ratio: Any = None) -> float:
         """Return the star's flux off the mask in one resolution element, for the ``starphot`` of ``contrast_curve``.
@@ -370,7 +438,17 @@ class Centering:
         float
             In the cube's units.
         """
-        return _photometry.star_photometry(self, fwhm, psf, exposure_ratio)
+        if psf is None:
+            raise ValueError(
+                "Give an image of the star off the mask, as psf=. The flux that the fit infers from the leak can be "
+                "wrong by a factor of two."
+            )
+        star = checked_psf(self, psf, exposure_ratio)
+        diameter = aperture_diameter(self, fwhm, core_fwhm(star.image, self.sampling))
+        flux = aperture_sum(star.image, star.offset, diameter)
+        if not flux > 0:
+            raise ValueError("The psf has NaN within the aperture. Give one with a whole core.")
+        return flux
 
     def transmission(
         self, position_angle: Any = None, angles: ArrayLike | None = None, *, system: Any = None
@@ -391,7 +469,22 @@ class Centering:
         ndarray, shape (2, m)
             Separations from the star in pixels, and the mean throughput within one FWHM over the good frames.
         """
-        return _photometry.night_transmission(self, position_angle, angles, system)
+        good = good_frames(self)
+        sampling = image_sampling(self)
+        if (position_angle is None) != (angles is None):
+            raise ValueError("Give both position_angle and angles for one companion, or neither for all directions.")
+        if position_angle is None:
+            seen = np.tile(np.arange(_DIRECTIONS) * 360 / _DIRECTIONS, (good.sum(), 1))
+        else:
+            seen = number(position_angle, "position_angle", unit="deg") - good_angles(self, angles)[:, None]
+        some = slice(None, None, math.ceil(good.sum() / _POINTING_SAMPLES))
+        separations, curve = self.fitted_system(system).transmission(sampling=sampling)
+        # Offsets are complex numbers, in pixels. Four points on a circle have the variance of the jitter.
+        jitter = np.nan_to_num(self.jitter[good])[:, None] * math.sqrt(2) * np.array([1, 1j, -1, -1j])
+        star = (((self.tilt[good] @ [1, 1j])[:, None] + jitter) * self.sampling)[some, None]
+        outwards = 1j * np.exp(1j * np.radians(seen[some]))[:, :, None]
+        mean = [np.interp(abs(star + separation * outwards), separations, curve).mean() for separation in separations]
+        return np.array([separations, mean])
 
     def astrometric_error(self, separation: Any, position_angle: Any, angles: ArrayLike) -> tuple[Any, Any]:
         """Return the centring's share of the error of a companion's position after ADI.
@@ -412,7 +505,17 @@ class Centering:
         separation_error, position_angle_error : float or ndarray
             1 sigma, in pixels and degrees. Add them in quadrature to the errors of VIP's own fit.
         """
-        return _photometry.astrometric_error(self, separation, position_angle, angles)
+        position_angle = floats(position_angle, "position_angle", "deg")
+        separation = all_in_pixels(self, separation, "separation")
+        if separation.shape != position_angle.shape or not ((separation > 0) & np.isfinite(position_angle)).all():
+            raise ValueError("Give one positive separation and one position_angle, or two lists of the same length.")
+        seen = np.radians(position_angle[..., None] - good_angles(self, angles))
+        # [radial or tangential, ..., frame, detector axis]
+        directions = np.array([rotate([0, 1], seen), rotate([1, 0], seen)])
+        common = (directions.mean(axis=-2) * self.star_sys_err) ** 2
+        changing = ((directions * np.nan_to_num(self.star_err[self.good])) ** 2).mean(axis=-2) / seen.shape[-1]
+        radial, tangential = np.sqrt((common + changing).sum(axis=-1))
+        return radial, np.degrees(tangential / separation)
 
     def fitted_system(self, system: Any = None) -> Any:
         """Return the system as the fit found it, to reuse in a `TiltSensor` or on another night.
@@ -479,6 +582,40 @@ class Centering:
         -------
         matplotlib.figure.Figure
         """
-        from vip_qacits.centering._plot import plot
+        return _plot.plot(self, figure)
 
-        return plot(self, figure)
+
+def check_shape(centering: Centering, shape: tuple[int, ...], advice: str) -> None:
+    """Refuse a cube whose frames are not the ones that were measured."""
+    if (1, *shape)[-3:] != (len(centering), *centering.frame_shape):
+        rows, columns = centering.frame_shape
+        raise ValueError(
+            f"The cube has shape {shape}, but this centering is of {len(centering)} frames of {rows} x {columns} "
+            f"pixels. {advice}"
+        )
+
+
+def move_vortex(centering: Centering, vortex_xy: np.ndarray, parameters: dict[str, Any], **changes: Any) -> Centering:
+    """Return the centering of frames that were moved, so that their vortex is here. The fingerprint moves along."""
+    parameters = copy.deepcopy(parameters)
+    if parameters.get("fingerprint", {}).get("count") == len(centering):
+        moves = np.nan_to_num(vortex_xy - centering.vortex_xy)
+        for row, entry in parameters["fingerprint"]["frames"].items():
+            entry |= {"before": entry["xy"], "xy": (entry["xy"] + moves[int(row)]).tolist()}
+    return dataclasses.replace(centering, vortex_xy=vortex_xy, parameters=parameters, **changes)
+
+
+def _selectable(array: Any) -> tuple[Any, tuple[int, ...]]:
+    """Return something that can be indexed by frame, and its shape. A list of Fields or Quantities stays a list."""
+    if isinstance(array, Centering) or hasattr(array, "columns"):
+        return array, (len(array),)
+    first: Any = array[0] if isinstance(array, list | tuple) and array else None
+    nested = first[0] if isinstance(first, list | tuple) and first else None
+    channels = hasattr(array, "grid") and array.ndim == 3  # an HCIPy Field, [channel, frame, pixel]
+    if channels or hasattr(nested, "grid") or (hasattr(first, "grid") and first.ndim == 2):
+        array = as_array(array)
+    elif hasattr(first, "grid") or (unit_of(first) is not None and np.ndim(first) < 3):
+        return array, (len(array),)
+    elif not hasattr(array, "shape"):
+        array = np.asarray(array)
+    return array, tuple(array.shape)

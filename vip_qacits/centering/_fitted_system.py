@@ -11,8 +11,7 @@ from vip_qacits.instruments._description import from_json, to_json
 from vip_qacits.instruments._systems import SystemLike, get_optics, get_system
 from vip_qacits.optics._imaging import OpticalTrain, centred_axis
 from vip_qacits.optics._lyot_stop import STOP_TERMS, LyotStop
-from vip_qacits.optics._optics import Optics, description_of, resolution_of
-from vip_qacits.optics._packed_masks import unpacked
+from vip_qacits.optics._optics import Optics, description_of, resolution_of, unpacked
 
 if TYPE_CHECKING:
     from vip_qacits.centering._centering import Centering
@@ -39,13 +38,8 @@ def record_of(system: Optics) -> dict[str, Any]:
     return {name: getattr(system, name) for name in RECORDED} | {"system_record": to_json(system)}
 
 
-def given_system(centering: "Centering", system: SystemLike | None = None) -> "VortexSystem":
-    """Return `system` if there is one, and otherwise the system that was given to `estimate_centering`."""
-    return get_system(given_optics(centering, system))
-
-
 def given_optics(centering: "Centering", system: SystemLike | None = None) -> Optics:
-    """Return the optics of `given_system`, without loading HCIPy if they are a preset's."""
+    """Return `system`, or else the one that was given to `estimate_centering`. A preset's optics load no HCIPy."""
     if system is not None:
         return get_optics(system)
     if centering.system_record:
@@ -64,10 +58,14 @@ def given_optics(centering: "Centering", system: SystemLike | None = None) -> Op
 
 def fitted_system(centering: "Centering", system: SystemLike | None = None) -> "VortexSystem":
     """Return the system with what the fit found. Any other system than the one measured with is returned as it is."""
-    given = given_system(centering, system)
+    given = get_system(given_optics(centering, system))
     recorded = centering.parameters
-    if "instrument" not in recorded or (system is not None and not _was_measured_with(centering, given)):
+    if "instrument" not in recorded:
         return given
+    if system is not None:
+        same_stop = abs(given.lyot_outer - recorded["lyot_outer"]) <= _SAME_STOP
+        if not (given.name == centering.system and same_stop and given.rotation == recorded["rotation"]):
+            return given
     instrument = recorded["instrument"]
     findings = _Findings(
         stop_changes=tuple(recorded["stop_changes"][name] for name in STOP_TERMS),
@@ -78,12 +76,6 @@ def fitted_system(centering: "Centering", system: SystemLike | None = None) -> "
         pixel_scale=centering.pixel_scale,
     )
     return _redrawn(given, findings)
-
-
-def _was_measured_with(centering: "Centering", system: Optics) -> bool:
-    recorded = centering.parameters
-    same_stop = abs(system.lyot_outer - recorded["lyot_outer"]) <= _SAME_STOP
-    return system.name == centering.system and same_stop and system.rotation == recorded["rotation"]
 
 
 @lru_cache(maxsize=4)

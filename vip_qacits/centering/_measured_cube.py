@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._frames import check_shape
-from vip_qacits.frames._cube import Cube, open_channels, spread
+from vip_qacits.centering._centering import Centering, check_shape
+from vip_qacits.frames._cube import Cube, open_one_channel, spread
+from vip_qacits.frames._registration import registered_means
 
 _MOST_FRAMES = 32  # their fingerprint takes 7 kB
 _GRID = 0.7 * np.arange(-4, 5)  # lambda/D from the vortex, along x and y: the leak and the nearest speckles
@@ -42,15 +42,19 @@ def positions_of(centering: Centering, on: str) -> np.ndarray:
 def measured_frames(cube: Any, centering: Centering) -> Cube:
     """Return the one spectral channel of a cube, if it has the frames that were measured."""
     centering = checked_centering(centering)
-    channels, shape = open_channels(cube)
-    if len(channels) > 1:
-        raise ValueError(
-            f"The cube has {len(channels)} spectral channels. Give one at a time, with its own centering and psf."
-        )
+    frames = open_one_channel(cube, "cube")
     advice = "Give the cube as it was measured, index the centering alike, or use centering.recentered(crop=...)."
-    check_shape(centering, shape, advice)
-    compare_with_fingerprint(channels[0], centering)
-    return channels[0]
+    check_shape(centering, frames.shape, advice)
+    compare_with_fingerprint(frames, centering)
+    return frames
+
+
+def registered_frames(cube: Cube, centering: Centering, on: str, rows: Any, half: int, progress: bool) -> np.ndarray:
+    """Return squares about the "star" or the "vortex", as `registered_means` does, of some frames or bins of them."""
+    bins = list(map(np.atleast_1d, rows))
+    return registered_means(
+        cube, positions_of(centering, on), bins, half, centering.parameters.get("saturation"), progress
+    )
 
 
 def add_fingerprint(centering: Centering, cube: Cube) -> Centering:

@@ -73,7 +73,8 @@ def combined(channels: list[Measurement | None], samplings: np.ndarray) -> Measu
     ]
 
     stars = np.array([part.readings.star_xy(sampling) for part, sampling in zip(parts, own)])
-    offsets = _mean_offsets(stars - readings.star_xy(samplings.mean()), used)
+    departures = np.nan_to_num(stars - readings.star_xy(samplings.mean())) * used[:, :, None]
+    offsets = departures.sum(axis=1) / np.maximum(used.sum(axis=1), 1)[:, None]  # [channel, axis]
     if (abs(offsets) > np.fmax(3 * common, _DISAGREEMENT * samplings.mean())).any():
         warnings.append(
             WarningRecord(
@@ -107,8 +108,3 @@ def _mean_readings(
     means = {name: np.einsum("cn,cn...->n...", shares, np.nan_to_num(values)) for name, values in stack.items()}
     means |= {name: values[0] for name, values in stack.items() if np.isnan(values).all()}
     return Readings(**means, flags=np.where(bad, np.bitwise_or.reduce(flags), 0)), weights, used
-
-
-def _mean_offsets(departures: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return [channel, axis]: the mean of `departures` [channel, frame, axis] over the frames that were used."""
-    return (np.nan_to_num(departures) * used[:, :, None]).sum(axis=1) / np.maximum(used.sum(axis=1), 1)[:, None]

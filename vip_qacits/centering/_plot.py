@@ -73,6 +73,13 @@ def quantities(centering: "Centering") -> list[Quantity]:
     return found
 
 
+def new_figure(width: float, height: float, layout: str = "constrained") -> Any:
+    """Return a pyplot figure of that size in inches. Matplotlib is loaded only now, since that takes a second."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout=layout)
+
+
 def _draw_cloud(axes: Any, centering: "Centering", offset: Quantity) -> None:
     """Draw the star about the vortex, with a marker for each reason to reject a frame."""
     good = centering.good
@@ -120,10 +127,7 @@ def _draw_series(axes: Any, centering: "Centering", quantity: Quantity) -> None:
 
 def plot(centering: "Centering", figure: Any = None) -> Any:
     """Draw on `figure`, or on a new one. The flux and the misfit are drawn only if they have a limit."""
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=(11, 5.6), layout="constrained")
+    figure = figure or new_figure(11, 5.6)
     plotted = [each for each in quantities(centering) if each.name in ("offset", "jitter", "leak") or each.limit]
     grid = figure.add_gridspec(len(plotted), 2, width_ratios=(1, 1.2))
     shared = None

@@ -6,6 +6,7 @@ together, operation for operation, so that they round alike.
 
 import dataclasses
 import hashlib
+import math
 import re
 from functools import reduce
 from operator import or_
@@ -30,7 +31,6 @@ LIMITS = {
     "flux": "min_flux",
     "misfit": "max_misfit",
 }
-RULES = (*LIMITS.values(), "sigma", "best", "by", "tolerate")
 
 _TYPED = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(\S*)\s*", re.IGNORECASE)
 DISTANCE_UNITS = {
@@ -39,21 +39,25 @@ DISTANCE_UNITS = {
     "mas": "mas",
     "arcsec": "arcsec",
 }
-_SHARE_UNITS = {"": "", "%": "%"}
+_DISTANCE = DISTANCE_UNITS, "lambda/D as a plain number, or add px or mas, as in 12mas"
+_SHARE = {"": "", "%": "%"}, "a fraction or a percentage, as in 0.1 or 10%"
+# The units in which each rule may be typed, and what to say of any other text.
+_TYPING = {
+    "max_offset": _DISTANCE,
+    "max_jitter": _DISTANCE,
+    "max_leak": _SHARE,
+    "min_flux": _SHARE,
+    "max_misfit": ({"": ""}, "a plain number, such as 3"),
+    "sigma": ({"": "", "sigma": ""}, "a number of standard deviations, such as 4"),
+    "best": (_SHARE[0], "a percentage, such as 80"),
+}
+RULES = (*_TYPING, "by", "tolerate")  # the arguments of `Centering.reject`, in their order
+
 # A vortex lets nearly all the light through at 2 lambda/D, a jitter of 1 lambda/D leaves no core, and a leak of 1 is
 # the whole star. Nobody means a limit as loose as these.
 ABSURD = {"offset": 2.0, "jitter": 1.0, "leak": 1.0}
 _ABSURD_FLUX = 2  # times the median; the sky does not clear by so much
 _LEAST_SCATTER = 1e-9  # lambda/D; avoids dividing by zero where the pointing is perfectly steady
-
-
-def _read_text(value: Any, name: str, known: dict[str, str], advice: str) -> Any:
-    """Return text such as "12mas" as a Quantity or a plain number, and anything else unchanged."""
-    if not isinstance(value, str):
-        return value
-    if (match := _TYPED.fullmatch(value)) is None or (unit := known.get(match[2].lower())) is None:
-        raise ValueError(f"{name} is {value!r}; give {advice}.")
-    return float(match[1]) * units.Unit(unit) if unit else float(match[1])
 
 
 def in_lambda_over_d(value: Any, name: str, sampling: float, pixel_scale: float | None) -> float:
@@ -71,41 +75,25 @@ def in_lambda_over_d(value: Any, name: str, sampling: float, pixel_scale: float 
 def as_flags(flags: Any) -> Flag:
     """Return flags given as a `Flag`, a name, or a list of either."""
     if isinstance(flags, str):
-        return Flag[
-            choice(flags.lower().replace("-", "_"), [name.lower() for name in Flag.__members__], "flag").upper()
-        ]
+        names = map(str.lower, Flag.__members__)
+        return Flag[choice(flags.lower().replace("-", "_"), names, "flag").upper()]
     if isinstance(flags, int | np.integer):
         return Flag(int(flags))
     return reduce(or_, map(as_flags, flags), Flag(0))
 
 
-def read_rules(
-    max_offset: Any = None,
-    max_jitter: Any = None,
-    max_leak: Any = None,
-    sigma: Any = None,
-    best: Any = None,
-    *,
-    min_flux: Any = None,
-    max_misfit: Any = None,
-) -> dict[str, Any]:
-    """Return the rules that are set, with text read as numbers or Quantities.
+def read_rules(**given: Any) -> dict[str, Any]:
+    """Return the rules that are set, with text such as "12mas" read as numbers or Quantities.
 
     This needs no centering, so a command can refuse a mistyped rule before it spends time on measuring.
     """
-    distance = "lambda/D as a plain number, or add px or mas, as in 12mas"
-    share = "a fraction or a percentage, as in 0.1 or 10%"
-    rules = {
-        "max_offset": _read_text(max_offset, "max_offset", DISTANCE_UNITS, distance),
-        "max_jitter": _read_text(max_jitter, "max_jitter", DISTANCE_UNITS, distance),
-        "max_leak": _read_text(max_leak, "max_leak", _SHARE_UNITS, share),
-        "min_flux": _read_text(min_flux, "min_flux", _SHARE_UNITS, share),
-        "max_misfit": _read_text(max_misfit, "max_misfit", {"": ""}, "a plain number, such as 3"),
-        "sigma": _read_text(sigma, "sigma", {"": "", "sigma": ""}, "a number of standard deviations, such as 4"),
-        "best": _read_text(best, "best", _SHARE_UNITS, "a percentage, such as 80"),
-    }
-    rules = {name: value for name, value in rules.items() if value is not None}
+    rules = {name: value for name, value in given.items() if value is not None}
     for name, value in rules.items():
+        known, advice = _TYPING[name]
+        if isinstance(value, str):
+            if (match := _TYPED.fullmatch(value)) is None or (unit := known.get(match[2].lower())) is None:
+                raise ValueError(f"{name} is {value!r}; give {advice}.")
+            rules[name] = value = float(match[1]) * units.Unit(unit) if unit else float(match[1])
         if name != "best":
             positive(without_unit(value), name)
         elif 0 < (percent := number(value, name, 0, 100, "%")) < 1 and unit_of(value) is None:
@@ -173,11 +161,6 @@ def deviations(centering: "Centering", among: np.ndarray) -> np.ndarray:
     return found
 
 
-def best_count(count: Any, percent: Any) -> Any:
-    """Return how many frames the best `percent` of `count` are: rounded up, but not for a rounding error."""
-    return np.ceil(count * percent / 100 - 1e-9).astype(int)
-
-
 def _check_too_loose(name: str, limit: float, values: np.ndarray) -> WarningRecord | None:
     """Return a warning for a limit that nobody can mean, given the `values` of the usable frames."""
     if limit < ABSURD.get(name, np.inf) or (values > limit).any():
@@ -223,13 +206,12 @@ def measurement_id(centering: "Centering") -> str:
     return hashlib.sha256(tilt.tobytes() + flags.tobytes()).hexdigest()[:8]
 
 
-def reject_frames(centering: "Centering", by: str, tolerate: Any, **given: Any) -> "Centering":
-    """Do the work of `Centering.reject`.
+def reject_frames(centering: "Centering", given: dict[str, Any], by: str, tolerate: Any) -> "Centering":
+    """Do the work of `Centering.reject`, `given` what `read_rules` returned.
 
     The rules are recorded as plain numbers, in ``parameters["selection"]``. Beside them, ``"selection_units"`` notes
     the distances that were given in "pix" or as an angle ("mas"), so that the report can show them in that unit.
     """
-    given = read_rules(**given)
     values = measures(centering)
     flags = centering.flags & ~int(SELECTION)
     tolerated = as_flags(tolerate)
@@ -261,7 +243,8 @@ def reject_frames(centering: "Centering", by: str, tolerate: Any, **given: Any) 
         rules |= {"best": number(given["best"], "best", unit="%"), "by": by}
         left = np.flatnonzero(unflagged(centering, flags, tolerated))
         ranked = left[np.argsort(worse_sign(by) * values[by][left], kind="stable")]
-        flags[ranked[best_count(len(ranked), rules["best"]) :]] |= Flag.NOT_BEST
+        count = math.ceil(len(ranked) * rules["best"] / 100 - 1e-9)  # rounded up, but not for a rounding error
+        flags[ranked[count:]] |= Flag.NOT_BEST
     record = {"selection": rules, "selection_units": given_units}
     parameters = {key: value for key, value in centering.parameters.items() if key not in record}
     parameters |= {key: value for key, value in record.items() if value}

@@ -1,6 +1,5 @@
 """A centering in words: its figures, what the fit found of the instrument, how the night went and what to do next."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from html import escape
@@ -53,7 +52,6 @@ _MODES = {
     (5, 3): "secondary trefoil",
     (5, 5): "pentafoil",
 }
-_SIDES = {"before_mask": "before", "after_mask": "after"}
 _SIGNIFICANT = 3  # error bars
 _MOST_MODES = 3  # on each side of the mask, so that they fit on a line
 
@@ -79,11 +77,11 @@ def clock(mjd: float) -> str:
         return ""
 
 
-def reasons(centering: "Centering", frames: np.ndarray) -> str:
-    """Return how many of some frames have each flag that counts against them."""
-    flags = centering.flags[frames] & ~int(centering.tolerated)
+def reasons(centering: "Centering") -> str:
+    """Return how many of the frames that are not good have each flag that counts against them."""
+    flags = centering.flags & ~int(centering.tolerated)
     counts = {words: np.count_nonzero(flags & flag) for flag, words in PLAIN_WORDS.items()}
-    counts["no position"] = np.count_nonzero((flags == 0) & np.isnan(centering.tilt[frames]).any(axis=1))
+    counts["no position"] = np.count_nonzero((flags == 0) & np.isnan(centering.tilt).any(axis=1))
     return "; ".join(f"{words}: {count}" for words, count in counts.items() if count)
 
 
@@ -144,68 +142,54 @@ def impossible_figure(centering: "Centering") -> str | None:
     return None
 
 
-def _span(values: list[str]) -> str:
-    return " to ".join(dict.fromkeys(values))
-
-
-def _sequence_facts(centering: "Centering") -> dict[str, str]:
-    good = centering.good
-    why = reasons(centering, ~centering.good)
-    files = centering.files[centering.files != ""]
-    times = centering.times[np.isfinite(centering.times)]
-    lines = {
-        "System": f"{centering.system}, method {centering.method}",
-        "Files": _span([str(files[0]), str(files[-1])]) if len(files) else "",
-        "Time (UTC)": _span([clock(times.min()), clock(times.max())]) if len(times) else "",
-        "Frames": f"{good.sum()} good of {len(centering)}" + (f" ({why})" if why else ""),
-        "Selection": rules_in_words(centering),
-    }
-    if not centering.parameters.get("converged", True):
-        lines["Fit"] = f"did not converge in {centering.parameters['rounds']} rounds"
-    return {name: text for name, text in lines.items() if text}
-
-
-def _pointing_facts(centering: "Centering") -> dict[str, str]:
-    good = centering.good
-    lines = {}
-    tilt = centering.tilt[good]
-    vortex = centering.vortex_xy[good]
-    star = centering.star_xy[good]
-    motion = f"moving by {vortex.std(axis=0).mean():.2f} px rms" if np.ptp(vortex, axis=0).any() else "steady"
-    lines[centre_name(centering).capitalize()] = "x {:.2f}, y {:.2f} px, ".format(*vortex.mean(axis=0)) + motion
-    lines["Star"] = "x {:.2f} +- {:.2f}, y {:.2f} +- {:.2f} px".format(
-        *np.c_[star.mean(axis=0), centering.star_sys_err].flat
-    )
-    lines["Mean offset"] = length(centering, np.hypot(*tilt.mean(axis=0)))
-    if good.sum() > 1:
-        lines["Pointing rms"] = length(centering, np.hypot(*tilt.std(axis=0)))
-    if good.sum() > 2:
-        frames = np.flatnonzero(good)
-        lines["Drift, first to last"] = length(centering, np.hypot(*np.polyfit(frames, tilt, 1)[0]) * np.ptp(frames))
-    lines["Error per frame"] = length(centering, np.median(np.hypot(*centering.star_err[good].T)) / centering.sampling)
-    shared_error = length(centering, np.hypot(*centering.star_sys_err) / centering.sampling)
-    lines["Error of all frames"] = f"{shared_error} in x and y together"
-    if np.isfinite(jitter := centering.jitter[good]).any():
-        lines["Jitter per axis"] = length(centering, np.nanmedian(jitter))
-    if np.isfinite(leak := centering.leak[good]).any():
-        lines["Leak"] = f"{np.nanmedian(leak):.1%} of the star's flux"
-    return lines
-
-
 def facts(centering: "Centering") -> dict[str, str]:
     """Return the headline figures by name. Those of the pointing are over the good frames.
 
     If one of them is impossible, the others come from the same measurement, and are left out with it.
     """
-    lines = _sequence_facts(centering)
+    good = centering.good
+    files = centering.files[centering.files != ""]
+    times = np.sort(centering.times[np.isfinite(centering.times)])
+    why = reasons(centering)
+    lines = {
+        "System": f"{centering.system}, method {centering.method}",
+        "Files": " to ".join(dict.fromkeys([*files[:1], *files[-1:]])),
+        "Time (UTC)": " to ".join(dict.fromkeys(map(clock, [*times[:1], *times[-1:]]))),
+        "Frames": f"{good.sum()} good of {len(centering)}" + (f" ({why})" if why else ""),
+        "Selection": rules_in_words(centering),
+    }
+    lines = {name: text for name, text in lines.items() if text}
+    if not centering.parameters.get("converged", True):
+        lines["Fit"] = f"did not converge in {centering.parameters['rounds']} rounds"
     if figure := impossible_figure(centering):
         return lines | {"Pointing": f"not shown. {figure}, which is impossible."}
-    return lines | (_pointing_facts(centering) if centering.good.any() else {})
+    if not good.any():
+        return lines
+
+    kept = centering[good]
+    vortex = kept.vortex_xy
+    motion = f"moving by {vortex.std(axis=0).mean():.2f} px rms" if np.ptp(vortex, axis=0).any() else "steady"
+    lines[centre_name(kept).capitalize()] = "x {:.2f}, y {:.2f} px, ".format(*vortex.mean(axis=0)) + motion
+    star = np.c_[kept.star_xy.mean(axis=0), kept.star_sys_err]
+    lines["Star"] = "x {:.2f} +- {:.2f}, y {:.2f} +- {:.2f} px".format(*star.flat)
+    lines["Mean offset"] = length(kept, np.hypot(*kept.tilt.mean(axis=0)))
+    if len(kept) > 1:
+        lines["Pointing rms"] = length(kept, np.hypot(*kept.tilt.std(axis=0)))
+    if len(kept) > 2:
+        frames = np.flatnonzero(good)
+        lines["Drift, first to last"] = length(kept, np.hypot(*np.polyfit(frames, kept.tilt, 1)[0]) * np.ptp(frames))
+    lines["Error per frame"] = length(kept, np.median(np.hypot(*kept.star_err.T)) / kept.sampling)
+    lines["Error of all frames"] = length(kept, np.hypot(*kept.star_sys_err) / kept.sampling) + " in x and y together"
+    if np.isfinite(kept.jitter).any():
+        lines["Jitter per axis"] = length(kept, np.nanmedian(kept.jitter))
+    if np.isfinite(kept.leak).any():
+        lines["Leak"] = f"{np.nanmedian(kept.leak):.1%} of the star's flux"
+    return lines
 
 
-def _with_error(value: float, error: float) -> str:
-    error = max(error, 1e-4)
-    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 4))  # two significant digits of the error
+def with_error(value: float, error: float) -> str:
+    """Round a value to the second digit of its error, or at most to four decimals."""
+    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 4)) if error > 0 else 4
     return f"{value:z.{digits}f} +- {error:.{digits}f}"
 
 
@@ -220,29 +204,8 @@ def _measured_modes(zernikes: list[list[float]]) -> list[str]:
         values, errors = np.array(pair, float).reshape(-1, 2).T
         size = float(np.linalg.norm(values))
         if size > 0 and size > _SIGNIFICANT * (error := float(np.linalg.norm(values * errors)) / size):
-            measured.append((size, f"{name} {_with_error(size, error)}"))
+            measured.append((size, f"{name} {with_error(size, error)}"))
     return [text for _, text in sorted(measured, reverse=True)[:_MOST_MODES]]
-
-
-def _wavefront_facts(wavefront: Mapping[str, Any]) -> dict[str, str]:
-    lines = {}
-    sides = {word: wavefront[key] for key, word in _SIDES.items() if key in wavefront}
-    sizes = [
-        f"{_with_error(*side['rms'])} rad rms {word} the mask"
-        for word, side in sides.items()
-        if None not in side["rms"]
-    ]
-    if sizes:
-        lines["Static aberration"] = ", ".join(sizes)
-    for word, side in sides.items():
-        if modes := _measured_modes(side["zernike"]):
-            lines[f"Modes {word} mask"] = f"{', '.join(modes)} rad rms"
-    dispersion, error = np.array(wavefront.get("dispersion", (0, 0)), float)
-    if dispersion > _SIGNIFICANT * error:
-        lines["Dispersion"] = f"{_with_error(dispersion, error)} lambda/D across the band"
-    if wavefront.get("polarised"):
-        lines["Polarisation"] = "one circular polarisation, as behind a scalar vortex or a polariser"
-    return lines
 
 
 def instrument_facts(centering: "Centering") -> dict[str, str]:
@@ -253,10 +216,27 @@ def instrument_facts(centering: "Centering") -> dict[str, str]:
     for name, (title, unit) in _INSTRUMENT.items():
         value, error = found.get(name, (0, 0))
         if error is not None and 0 < error < np.inf:
-            lines[title] = f"{_with_error(value, error)} {unit}"
+            lines[title] = f"{with_error(value, error)} {unit}"
     if found.get("mirrored"):
         lines["Image"] = "mirrored with respect to the system"
-    return lines | _wavefront_facts(parameters.get("wavefront", {}))
+    if not (wavefront := parameters.get("wavefront")):
+        return lines
+
+    sides = {word: wavefront[f"{word}_mask"] for word in ("before", "after")}
+    sizes = [
+        f"{with_error(*side['rms'])} rad rms {word} the mask" for word, side in sides.items() if None not in side["rms"]
+    ]
+    if sizes:
+        lines["Static aberration"] = ", ".join(sizes)
+    for word, side in sides.items():
+        if modes := _measured_modes(side["zernike"]):
+            lines[f"Modes {word} mask"] = f"{', '.join(modes)} rad rms"
+    dispersion, error = np.array(wavefront.get("dispersion", (0, 0)), float)
+    if dispersion > _SIGNIFICANT * error:
+        lines["Dispersion"] = f"{with_error(dispersion, error)} lambda/D across the band"
+    if wavefront.get("polarised"):
+        lines["Polarisation"] = "one circular polarisation, as behind a scalar vortex or a polariser"
+    return lines
 
 
 @dataclass(frozen=True)
@@ -279,13 +259,12 @@ def _frames(count: int | np.integer) -> str:
     return "1 frame" if count == 1 else f"{count:,} frames"
 
 
-def _measurement_warnings(centering: "Centering") -> list[WarningRecord]:
+def _warnings_of(centering: "Centering") -> list[WarningRecord]:
     """Return the warnings that were raised while measuring, and those that the result itself gives cause for."""
     warnings = list(centering.warnings)
     if figure := impossible_figure(centering):
         warnings.append(WarningRecord("impossible_figure", f"{figure}, which is impossible.", _CHECK_INPUTS, True))
-    tolerated = centering.flags[centering.good] & _UNTRUSTED
-    if tolerated.any():
+    if (tolerated := centering.flags[centering.good] & _UNTRUSTED).any():
         statement = (
             f"The position cannot be trusted in {_frames(np.count_nonzero(tolerated))} that you keep by tolerating a "
             f"flag ({in_words(np.bitwise_or.reduce(tolerated))})."
@@ -294,54 +273,48 @@ def _measurement_warnings(centering: "Centering") -> list[WarningRecord]:
     return warnings
 
 
-def _describe_count(centering: "Centering", in_doubt: bool) -> str:
-    """Say how many frames are kept. After a doubtful measurement they are not called good."""
-    count = len(centering)
-    kept = int(centering.good.sum())
+def _describe_night(centering: "Centering", in_doubt: bool) -> list[str]:
+    """Say how many frames are kept and why others are not, how well the star was hidden, and which system was given.
+
+    After a doubtful measurement, the frames are not called good.
+    """
+    good = centering.good
+    kept = good.sum()
     word = "kept" if in_doubt else "good"
     if not kept:
-        return "No frame is left."
-    if kept == count:
-        return f"The frame is {word}." if count == 1 else f"All {count:,} frames are {word}."
-    return f"{kept:,} of {count:,} frames {'is' if kept == 1 else 'are'} {word}."
-
-
-def _describe_night(centering: "Centering", in_doubt: bool) -> list[str]:
-    """Say why frames are not kept, how well the star was behind the mask, and which system was given."""
-    good = centering.good
-    sentences = []
+        sentences = ["No frame is left."]
+    elif good.all():
+        sentences = [f"The frame is {word}." if kept == 1 else f"All {kept:,} frames are {word}."]
+    else:
+        sentences = [f"{kept:,} of {len(good):,} frames {'is' if kept == 1 else 'are'} {word}."]
     if not good.all():
-        sentences.append(f"Not kept: {_frames((~good).sum())} ({reasons(centering, ~good)}).")
+        sentences.append(f"Not kept: {_frames(len(good) - kept)} ({reasons(centering)}).")
     if rules := rules_in_words(centering):
         sentences.append(f"Your selection: {rules}.")
-    if good.any() and not in_doubt:
-        reach = length(centering, np.quantile(measures(centering)["offset"][good], _MOST))
+    if kept and not in_doubt:
+        reach = length(centering, np.quantile(np.hypot(*centering.tilt[good].T), _MOST))
         sentences.append(f"In {_MOST:.0%} of the good frames the star is within {reach} of the vortex.")
     if centering.system:
         sentences.append(f"The system given was {centering.system}.")
     return sentences
 
 
-def _advise_on_flags(centering: "Centering") -> str:
-    """Say what to do when the measurement has flagged too many frames."""
-    placed = ~usable(centering) & np.isfinite(centering.tilt).all(axis=1)
+def _advise_on_losses(centering: "Centering") -> str:
+    """Say what to do when the limits or the measurement's flags have left too few frames."""
+    sound = usable(centering)
+    if sound.mean() >= 0.5 or (sound.any() and not centering.good.any()):
+        sentences = ["Loosen the limits."]
+        for name, values in measures(centering).items():
+            if LIMITS[name] in centering.parameters.get("selection", {}) and np.isfinite(values[sound]).any():
+                sentences.append(f"The median {name} is {_spell(centering, name, np.nanmedian(values[sound]))}.")
+        return " ".join(sentences)
+    placed = ~sound & np.isfinite(centering.tilt).all(axis=1)
     if not placed.any():
-        start = "The flagged frames have no position." if usable(centering).any() else "No frame has a position."
+        start = "The flagged frames have no position." if sound.any() else "No frame has a position."
         return f"{start} Check that they show the star behind the mask, and measure again."
     if (centering.flags[placed] & _UNTRUSTED).all():
         return f"The flagged frames' positions cannot be trusted. {_CHECK_INPUTS}"
     return "Look at the flagged frames. If they are sound, check system=, sampling= and vortex_xy=."
-
-
-def _advise_on_limits(centering: "Centering") -> str:
-    """Say what to do when the limits have rejected too many frames."""
-    rules = centering.parameters.get("selection", {})
-    sound = usable(centering)
-    sentences = ["Loosen the limits."]
-    for name, values in measures(centering).items():
-        if LIMITS[name] in rules and np.isfinite(values[sound]).any():
-            sentences.append(f"The median {name} is {_spell(centering, name, np.nanmedian(values[sound]))}.")
-    return " ".join(sentences)
 
 
 def _advise_on_gains(centering: "Centering", comparison: "Table") -> tuple[str, str]:
@@ -362,17 +335,15 @@ def _judge_selection(centering: "Centering", comparison: "Table | None", command
     """Return the tone and the next step, leaving the warnings aside. No limit is advised unless it was measured."""
     count = len(centering)
     kept = int(centering.good.sum())
-    sound = int(usable(centering).sum())
     if kept and comparison is not None:
         return _advise_on_gains(centering, comparison)
     if kept < min(_FEW_FRAMES, count / 2):
-        flags_took_most = sound < count / 2 and (kept or not sound)
-        remedy = _advise_on_flags(centering) if flags_took_most else _advise_on_limits(centering)
+        remedy = _advise_on_losses(centering)
         return "bad", f"That is too few for PSF subtraction. {remedy}" if kept else remedy
     if kept < count / 2:
         return "mixed", "Most of the night is lost, so check that enough exposure and field rotation remain."
     step = "Reduce the frames that are kept."
-    if sound >= 2 * _FEW_FRAMES:
+    if usable(centering).sum() >= 2 * _FEW_FRAMES:
         tool = "'vip-qacits select --auto'" if command else "compare_selections"
         step += f" For ADI, {tool} measures whether any limit would deepen the final image."
     return "good", step
@@ -388,11 +359,10 @@ def advice(centering: "Centering", *, comparison: "Table | None" = None, command
         return for_mask(for_command(text) if command else text, centering.parameters.get("mask"))
 
     of_limits = limit_warnings(centering)
-    warnings = _measurement_warnings(centering) + of_limits
+    warnings = _warnings_of(centering) + of_limits
     doubts = [warning for warning in warnings if warning.doubts_positions]
     tone, step = _judge_selection(centering, comparison, command)
-    headline = _describe_count(centering, bool(doubts))
-    account = _describe_night(centering, bool(doubts))
+    headline, *account = _describe_night(centering, bool(doubts))
     limits_left_nothing = usable(centering).any() and not centering.good.any()
     if (urgent := doubts or of_limits) and not limits_left_nothing:
         # A warning with a remedy names a cause, so it leads. One without may only tell of the consequences.

@@ -38,6 +38,11 @@ _OPTIONAL = {
 _ESSENTIAL = ("QACITSV", "SAMPLING", "FRAMENX", "FRAMENY", "SYSERRX", "SYSERRY")
 
 
+def table_meta(kind: str, version: int) -> dict[str, Any]:
+    """Return what opens the ``meta`` of the other tables that users save."""
+    return {"format": f"vip_qacits {kind}", "version": version, "creator": f"vip_qacits {__version__}"}
+
+
 def encoded_name(name: str) -> str:
     """Spell a file's name so that FITS can hold it and a spreadsheet leaves it alone. Ordinary names do not change.
 

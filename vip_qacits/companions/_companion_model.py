@@ -8,13 +8,12 @@ side than on the other. With 0.15 radians rms in all, that is up to 4% of the fl
 left out: they matter far less behind a vector vortex, and the fit hardly tells them from those after the mask.
 """
 
-import copy
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from photutils.aperture import CircularAperture, aperture_photometry
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits._work import chunks, serial_blas
@@ -22,24 +21,107 @@ from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import static_phase
 from vip_qacits.centering._photometry import FLUX_WINDOW, image_sampling
 from vip_qacits.companions._exposures import Exposures, exposures_of
-from vip_qacits.companions._off_axis_images import MAX_OFFSET, coarse_train, off_axis_images, placed
-from vip_qacits.companions._split_psf import split_psf
+from vip_qacits.companions._off_axis_images import (
+    MAX_JITTER,
+    MAX_OFFSET,
+    OffAxisImages,
+    coarse_train,
+    off_axis_images,
+    placed,
+)
 from vip_qacits.frames._psf import PSF_RADIUS, Psf, core_fwhm
+from vip_qacits.frames._registration import middle_square
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.instruments._systems import SystemLike
 
+_HALO_WIDTHS = (0.6, 1.2, 2.5, 5.0)  # lambda/D rms, of the Gaussians that describe the AO halo
+_CENTRED = 0.15  # pixels; a core this near the middle pixel was put there, and is left where it is, as VIP leaves it
+_MOST_UNEXPLAINED = 0.25  # of the PSF's norm; the aberrated PSF of the NACO sequence leaves half of this
+
 _BLEND = 2.0  # lambda/D, over which the propagated core gives way to a dimmed PSF
 _LEAST_TURN = 0.2  # degrees; a smaller turn of the pupil moves the tenth ring by under 0.04 lambda/D
-_CHUNK_FRAMES = 256
 _CHUNK_PIXELS = 500_000
+
+
+class SplitPsf(NamedTuple):
+    """A PSF's `image` as the sum of three, each with the star on its middle pixel.
+
+    The core is `flux` times the `ideal` image, blurred by `jitter` (lambda/D), and has the share `strehl` of the light.
+    The `halo` is smooth. The `speckles` are the rest: mostly the marks that static aberrations leave on the
+    diffraction rings, beyond those of `ideal`.
+    """
+
+    image: np.ndarray
+    flux: float
+    jitter: float
+    strehl: float
+    ideal: np.ndarray
+    halo: np.ndarray
+    speckles: np.ndarray
+
+
+def split_psf(psf: Psf, images: OffAxisImages, sampling: float, integrate: bool) -> SplitPsf:
+    """Fit a PSF's position, core and halo. The fit stands in for pixels that the PSF lacks."""
+    half = math.ceil(PSF_RADIUS * sampling)
+    shape = (2 * half + 1,) * 2
+    middle = np.full(2, half)
+    ideal = images.train.frame(np.zeros((1, 2)), shape, middle, sampling, integrate, images.phase[None], masked=False)
+    halos = np.array([ndimage.gaussian_filter(ideal, width * sampling, mode="constant") for width in _HALO_WIDTHS])
+
+    data = middle_square(np.pad(psf.image, half, constant_values=np.nan), half)
+    known = np.isfinite(data)
+    scale = np.nanmax(data)
+    values = data[known] / scale
+
+    def components(parameters: np.ndarray) -> np.ndarray:
+        """Return the core and the halos, for an (x, y) offset and a squared jitter."""
+        core = placed(ideal, middle + parameters[None, :2], shape, np.sqrt(parameters[2:]) * sampling)
+        return np.concatenate([core, *(placed(halo, middle + parameters[None, :2], shape) for halo in halos)])
+
+    def linear_fit(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the components' fluxes, and the residuals."""
+        design = components(parameters)[:, known].T.astype(float)
+        fluxes = optimize.nnls(design, values)[0]
+        return fluxes, values - design @ fluxes
+
+    def jacobian(parameters: np.ndarray) -> np.ndarray:
+        # The steps are long enough for single-precision images.
+        return optimize.approx_fprime(parameters, lambda trial: linear_fit(trial)[1], [0.01, 0.01, 1e-3])
+
+    bounds = [-sampling, -sampling, 0], [sampling, sampling, MAX_JITTER**2]
+    best = optimize.least_squares(
+        lambda trial: linear_fit(trial)[1], [0, 0, 0.01], jacobian, bounds, x_scale=[1, 1, 0.05], ftol=1e-5, max_nfev=20
+    ).x
+    fluxes, residuals = linear_fit(best)
+    unexplained = np.zeros(shape)
+    unexplained[known] = residuals
+    near = known & (np.hypot(*np.indices(shape) - half) < 2 * sampling)
+    if np.linalg.norm(unexplained[near]) > _MOST_UNEXPLAINED * np.linalg.norm(data[near] / scale) or not fluxes[0]:
+        warn(
+            WarningRecord(
+                "psf_shape",
+                "The psf does not look like this system's image of a star off the mask, so the companion's model may "
+                "be wrong.",
+                "Check that it is unsaturated, and taken through the same Lyot stop, filter and camera.",
+            )
+        )
+    # Coma moves the core a little from the star's position, and does the same to a companion's.
+    centre = np.zeros(2) if psf.was_centred and np.hypot(*best[:2]) < _CENTRED else best[:2]
+    fluxes *= scale
+    image = placed(unexplained * scale + np.tensordot(fluxes, components(best), 1), middle - centre[None], shape)[0]
+    core, *wide = fluxes[:, None, None] * components(np.r_[0, 0, best[2]])
+    halo = np.sum(wide, axis=0)
+    in_core = fluxes[0] * ideal.sum()
+    strehl = float(in_core / (in_core + halo.sum()))
+    return SplitPsf(image, fluxes[0], math.sqrt(best[2]), strehl, ideal, halo, image - core - halo)
 
 
 class CompanionModel:
     """Images of a companion as bright as the star, on pixels up to `reach` from the star along x and y.
 
-    `exposures` describes the frames as they were measured. `sampling` and `fwhm` are in pixels. Behind a vortex,
-    a companion over `max_offset` lambda/D from it is a dimmed PSF, which is much quicker to form. The static
-    aberration that the fit found doubles the time, and is left out unless `aberrated`.
+    `exposures` describes the frames as they were measured. `sampling` and `fwhm` are in pixels. A companion
+    over `max_offset` lambda/D from the vortex is a dimmed PSF, which is much quicker to form. The static aberration
+    that the fit found doubles the time, and is left out unless `aberrated`.
     """
 
     def __init__(
@@ -49,14 +131,12 @@ class CompanionModel:
         angles: ArrayLike,
         system: SystemLike | None,
         reach: float,
-        max_offset: float = MAX_OFFSET,
         aberrated: bool = True,
     ) -> None:
-        optics = centering.fitted_system(system)
-        self._max_offset = MAX_OFFSET if optics.mask == "fqpm" else max_offset
+        self.optics = optics = centering.fitted_system(system)
+        self.max_offset = MAX_OFFSET
         self.sampling = image_sampling(centering)
         self.fwhm = self.sampling / optics.lyot_outer
-        self.optics = optics
         self._turning = bool((abs(self._pupil_turn(centering.pupil_angle)) > _LEAST_TURN).any())
         if optics.mask == "fqpm" and self._turning:
             statement = "The pupil turns, and the model turns the four-quadrant mask's edges with it."
@@ -71,26 +151,9 @@ class CompanionModel:
             self.psf = split_psf(psf, self.images, self.sampling, optics.pixel_integration)
             self.exposures = exposures_of(centering, angles, self.images, self.psf.jitter)
 
-    def follow(self, centering: Centering) -> None:
-        """Take the exposures from another measurement of the same frames."""
-        self.exposures = exposures_of(centering, self.exposures.angle, self.images, self.psf.jitter)
-
-    def propagated_everywhere(self) -> "CompanionModel":
-        """Return the same model at its most accurate, with the largest `max_offset`."""
-        model = copy.copy(self)
-        model._max_offset = MAX_OFFSET  # noqa: SLF001  (of this class)
-        return model
-
     def psf_fwhm(self) -> float:
         """Return the width of the user's PSF in pixels. Jitter makes it more than the optics' `fwhm`."""
-        image = self.psf.image(self.sampling)
-        return core_fwhm(image, (len(image) // 2, len(image) // 2), self.sampling)
-
-    def star_photometry(self, diameter: float) -> float:
-        """Return the star's flux off the mask, in an aperture of so many pixels."""
-        image = self.psf.image(self.sampling)
-        aperture = CircularAperture((len(image) // 2, len(image) // 2), diameter / 2)
-        return float(aperture_photometry(image, aperture)["aperture_sum"][0])
+        return core_fwhm(self.psf.image, self.sampling)
 
     def _pupil_turn(self, pupil_angle: np.ndarray) -> np.ndarray:
         return np.nan_to_num((pupil_angle - self.optics.rotation + 180) % 360 - 180)
@@ -107,28 +170,23 @@ class CompanionModel:
         """Return the same for each frame's halo, which gains the light that the core loses."""
         return (exposures.flux - self.core_flux(exposures) * self.psf.strehl) / max(1 - self.psf.strehl, 1e-9)
 
-    def cutouts(
-        self, exposures: Exposures, sky_xy: np.ndarray, shape: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the part of each frame of that shape that holds the companion, and the (x, y) of its first pixel."""
+    def frames(self, exposures: Exposures, sky_xy: np.ndarray, shape: tuple[int, ...], pixels: Any = ...) -> np.ndarray:
+        """Return frames of that shape, or [frame, pixel] for those of their `pixels` that a mask selects."""
         positions = exposures.positions(sky_xy)
+        # Only the part of each frame that holds the companion is formed.
         size = np.minimum(shape[::-1], len(self.psf.ideal))
         corners = (np.round(positions).astype(int) - size // 2).clip(0, shape[::-1] - size)
         source = positions - corners
         vortex = exposures.vortex - corners
         render = self._with_turned_pupil if self._turning else self._with_fixed_pupil
-        images = np.empty((len(exposures), *size[::-1]), np.float32)
+        values = np.empty((len(exposures), *np.empty(shape)[pixels].shape), np.float32)
         for part in chunks(len(exposures), max(1, _CHUNK_PIXELS // size.prod())):
-            images[part] = render(source[part], vortex[part], exposures[part], images.shape[1:])
-        return images, corners
-
-    def frames(self, exposures: Exposures, sky_xy: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """Return whole frames of that shape."""
-        cube = np.zeros((len(exposures), *shape), np.float32)
-        for part in chunks(len(cube), _CHUNK_FRAMES):
-            for frame, image, (x, y) in zip(cube[part], *self.cutouts(exposures[part], sky_xy, shape)):
-                frame[y : y + image.shape[0], x : x + image.shape[1]] = image
-        return cube
+            images = render(source[part], vortex[part], exposures[part], tuple(size[::-1]))
+            for row, image, (x, y) in zip(values[part], images, corners[part]):
+                frame = np.zeros(shape, np.float32)
+                frame[y : y + size[1], x : x + size[0]] = image
+                row[:] = frame[pixels]
+        return values
 
     def _with_fixed_pupil(
         self, source: np.ndarray, vortex: np.ndarray, exposures: Exposures, shape: tuple[int, ...]
@@ -140,7 +198,7 @@ class CompanionModel:
         y = (np.arange(shape[0]) - vortex[:, 1:]) / self.sampling
         jitter = exposures.jitter
         core = self.core_flux(exposures)
-        propagated = ((self._max_offset - np.hypot(*offsets.T)) / _BLEND).clip(0, 1)
+        propagated = ((self.max_offset - np.hypot(*offsets.T)) / _BLEND).clip(0, 1)
         dimmed = core * table.transmission(np.hypot(*offsets.T))
 
         images = _scaled(placed(psf.halo, source, shape), self.halo_flux(exposures))

@@ -2,27 +2,31 @@
 
 import functools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from astropy.stats import gaussian_fwhm_to_sigma
+from astropy.table import Table
 from numpy.typing import ArrayLike
 from scipy import ndimage, special
 
 from vip_qacits._arguments import integer
-from vip_qacits._version import __version__
-from vip_qacits._work import map_chunks
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._measured_cube import measured_frames, positions_of
+from vip_qacits.centering._measured_cube import measured_frames, registered_frames
 from vip_qacits.centering._selection import LIMITS, measurement_id, measures, worse_sign
+from vip_qacits.centering._table import table_meta
 from vip_qacits.companions._contrast_curve import checked_separations
-from vip_qacits.companions._reduction import Algorithm
+from vip_qacits.companions._reduction import (
+    SPARE_FRAMES,
+    Algorithm,
+    check_rotation,
+    map_items,
+    pca_residuals,
+    run_algorithm,
+)
 from vip_qacits.frames._cube import Cube
-from vip_qacits.frames._registration import fill_missing, registered_means
+from vip_qacits.frames._registration import fill_missing
 from vip_qacits.frames._rotation import angle_list
-
-if TYPE_CHECKING:
-    from astropy.table import Table
 
 FORMAT_VERSION = 1
 
@@ -33,12 +37,10 @@ _FALSE_ALARM = 0.05  # the chance that any of the limits seems to gain, if none 
 _LEAST_GAIN = 0.1  # mag; a smaller gain is lost in the scatter of the one final image that a night gives
 _MOST_FRAMES = 100  # a longer night is binned to this many
 _FEWEST_FRAMES = 8  # in a selection; a median of fewer hardly subtracts the star
-_SPARE_FRAMES = 3  # beyond the components, to show the noise that they leave
 _ANNULUS = (2.0, 6.0)  # lambda/D: outside the mask's shadow, and where speckles set the limit
 _FWHM = 1.15  # lambda/D, behind a usual Lyot stop; a gain hardly depends on it
 _BRANCHES = 3  # companions in each ring, far enough apart that ADI's dark lobes miss the next one
 _BRIGHTNESS = 3  # of a companion before the reduction, over the final noise: too faint to change the components
-_LEAST_MOTION = 0.1  # FWHM; PCA removes nearly all of a companion that moves less
 # The number of components in each round of finding real sources. A round takes about a third of what is left.
 _CLEANING_ROUNDS = np.repeat([1, 2, 3, 4, 5], 5)
 _DETECTION = 3  # times the noise; what is fainter is smeared well below it
@@ -58,7 +60,7 @@ def compare_selections(
     ncomp: int = 5,
     algo: Algorithm | None = None,
     progress: bool = False,
-) -> "Table":
+) -> Table:
     """Measure what each of a ladder of limits gains in the final image, and recommend one if it surely helps.
 
     The limits are on the offset, jitter, leak, flux and misfit in turn, and keep from 95% down to 50% of the good
@@ -101,8 +103,6 @@ def compare_selections(
           significant if it is over 0.1 mag, and over what chance would give any of the limits tried on one night in
           twenty: about three times its error.
     """
-    from astropy.table import Table
-
     frames = measured_frames(cube, centering)
     angles = angle_list(angles, len(centering))
     ncomp = integer(ncomp, "ncomp", 1)
@@ -110,17 +110,17 @@ def compare_selections(
     keep_all: dict[str, Any] = {"tolerate": tolerated} if tolerated else {}
     centering = centering.reject(**keep_all)
     count = int(centering.good.sum())
-    fewest = _FEWEST_FRAMES if algo else max(_FEWEST_FRAMES, ncomp + _SPARE_FRAMES)
+    fewest = _FEWEST_FRAMES if algo else max(_FEWEST_FRAMES, ncomp + SPARE_FRAMES)
     needed = math.ceil(fewest / _RANDOM_SHARE)
     if count <= needed:
         raise ValueError(f"{count} good frames are too few to compare selections of {needed} or more. Keep them all.")
-    radii = _ring_radii(centering, separations)
-    rotation = np.ptp(angles[centering.good])
-    if algo is None and np.radians(rotation) * radii[-1] < _LEAST_MOTION * _FWHM * centering.sampling:
-        raise ValueError(
-            f"The angles span {rotation:.3g} degrees, which is too little for ADI. Check that they are in degrees, "
-            "and from a pupil-stabilised sequence."
-        )
+    fwhm = _FWHM * centering.sampling
+    wanted = checked_separations(centering, separations, fwhm, max(centering.frame_shape))
+    if separations is None:
+        wanted = np.multiply(_ANNULUS, centering.sampling).clip(max=wanted.max())
+    radii = np.linspace(wanted.min(), wanted.max(), math.ceil(np.ptp(wanted) / fwhm) + 1)  # rings that fill the annulus
+    if algo is None:
+        check_rotation(angles[centering.good], radii[-1] / fwhm)
 
     names, rules, selections = zip(("", {}, np.ones(count, bool)), *_ladder_of_limits(centering, needed))
     algo = algo or functools.partial(reduce_by_pca, ncomp=ncomp)
@@ -136,11 +136,9 @@ def compare_selections(
         "gain_err": errors,
         "recommended": np.arange(len(gains)) == np.argmax(np.where(significant, gains, 0)),
     }
-    meta = {"format": "vip_qacits selections", "version": FORMAT_VERSION, "creator": f"vip_qacits {__version__}"}
-    meta |= {
-        "measurement": measurement_id(centering[centering.good]),
-        "annulus": (radii[[0, -1]] / centering.sampling).tolist(),
-    }
+    meta = table_meta("selections", FORMAT_VERSION)
+    meta["measurement"] = measurement_id(centering[centering.good])
+    meta["annulus"] = (radii[[0, -1]] / centering.sampling).tolist()
     table = Table(columns, meta=meta, units={"gain": "mag", "gain_err": "mag"})
     table["gain"].format = table["gain_err"].format = ".2f"
     return table
@@ -152,34 +150,24 @@ def _measure_gains(sequence: "_Sequence", selections: np.ndarray, progress: bool
     The errors are scaled from random subsets of the best selection. Subsets of all frames would differ by how many
     harmful frames they have, which is the gain to be measured, and no error.
     """
-    gains, variances = _compare_with_first(sequence, selections, "Trying limits" if progress else None)
+
+    def compare_with_first(selections: np.ndarray, title: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return each selection's gain, and a number in proportion to the variance of that gain."""
+        depths, noises = map_items(sequence.measure, selections, progress, title, "selection")
+        # The ratio of two images' noise has a variance in proportion to 1 - r^2, where r is their correlation.
+        return depths - depths[0], (1 - np.corrcoef(noises[0], noises)[0, 1:] ** 2).round(12)
+
+    gains, variances = compare_with_first(selections, "Trying limits")
     best = selections[np.argmax(np.nan_to_num(gains))]
     draws = np.tile(best, (1 + _RANDOM_DRAWS, 1))
     pattern = np.arange(best.sum()) < _RANDOM_SHARE * best.sum()
     random = np.random.default_rng(0)
     draws[1:, best] = [random.permutation(pattern) for _ in range(_RANDOM_DRAWS)]
-    random_gains, random_variances = _compare_with_first(sequence, draws, "Measuring errors" if progress else None)
+    random_gains, random_variances = compare_with_first(draws, "Measuring errors")
     scale = random_gains[1:].var(ddof=1) / random_variances[1:].mean()
     if not np.isfinite(scale):
         raise ValueError(_NOTHING_LEFT)
     return gains, np.sqrt(scale * variances)
-
-
-def _compare_with_first(sequence: "_Sequence", selections: np.ndarray, title: str | None) -> tuple[np.ndarray, ...]:
-    """Return each selection's gain over the first, and a number in proportion to the variance of that gain."""
-    measured = map_chunks(lambda part: sequence.measure(*selections[part]), len(selections), 1, 1, title, "selection")
-    depths, noises = map(np.array, zip(*measured))
-    # The ratio of two images' noise has a variance in proportion to 1 - r^2, where r is their correlation.
-    return depths - depths[0], (1 - np.corrcoef(noises[0], noises)[0, 1:] ** 2).round(12)
-
-
-def _ring_radii(centering: Centering, separations: Any) -> np.ndarray:
-    """Return the radii in pixels of rings that fill the annulus, about one FWHM apart."""
-    fwhm = _FWHM * centering.sampling
-    wanted = checked_separations(centering, separations, fwhm, max(centering.frame_shape))
-    if separations is None:
-        wanted = np.multiply(_ANNULUS, centering.sampling).clip(max=wanted.max())
-    return np.linspace(wanted.min(), wanted.max(), math.ceil(np.ptp(wanted) / fwhm) + 1)
 
 
 def _ladder_of_limits(centering: Centering, fewest: int) -> list[tuple[str, dict[str, float], np.ndarray]]:
@@ -216,11 +204,8 @@ class _Sequence:
         self._fewest = fewest
         self._fwhm = _FWHM * centering.sampling
         half = math.ceil(radii[-1] + self._fwhm)
-        stars = positions_of(centering, "star")
-        saturation = centering.parameters.get("saturation")
-        frames = registered_means(cube, stars, list(good[:, None]), half, saturation, progress)
-        known = np.isfinite(frames)
-        self._frames = fill_missing(frames, known)
+        frames = registered_frames(cube, centering, "star", good, half, progress)
+        self._frames = fill_missing(frames, np.isfinite(frames))
         self._angles = angles[good]
         self._fluxes = centering.relative_flux()[good]
         self._jitters = np.nan_to_num(centering.jitter[good]) * centering.sampling
@@ -268,11 +253,7 @@ class _Sequence:
 
     def _reduce(self, frames: np.ndarray, angles: np.ndarray) -> np.ndarray:
         """Return the final image, smoothed as by an aperture one FWHM wide."""
-        image = self._algo(frames.astype(float), angles)  # a copy, which it may change
-        if getattr(image, "shape", None) != frames.shape[1:]:
-            raise ValueError(f"algo= must return the final image alone, of shape {frames.shape[1:]}.")
-        image = np.nan_to_num(np.ma.filled(image, 0), posinf=0, neginf=0)
-        return ndimage.gaussian_filter(image, self._fwhm / 4)  # the rms of a disc, along each axis
+        return ndimage.gaussian_filter(run_algorithm(self._algo, frames, angles), self._fwhm / 4)  # the rms of a disc
 
     def _companions(self, angles: np.ndarray, fluxes: np.ndarray, jitters: np.ndarray) -> np.ndarray:
         """Return frames of Gaussian companions, which turn with the sky, and are dimmed and blurred as the star is."""
@@ -293,9 +274,7 @@ def _turn(image: np.ndarray, degrees: float) -> np.ndarray:
 
 def reduce_by_pca(frames: np.ndarray, angles: np.ndarray, ncomp: int) -> np.ndarray:
     """Return the image that VIP's full-frame ``pca`` does, but for the interpolation, in a fraction of its time."""
-    data = frames.reshape(len(frames), -1)
-    strongest = np.linalg.eigh(data @ data.T)[1][:, -ncomp:]
-    residuals = (data - strongest @ (strongest.T @ data)).reshape(frames.shape)
+    residuals = pca_residuals(frames.reshape(len(frames), -1), ncomp).reshape(frames.shape)
     return np.median(list(map(_turn, residuals, angles)), axis=0)
 
 

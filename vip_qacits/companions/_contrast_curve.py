@@ -3,19 +3,22 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.table import Table
 from numpy.typing import ArrayLike
+from photutils.aperture import CircularAperture
 from scipy import ndimage, special
 
 from vip_qacits._arguments import integer, number
-from vip_qacits._version import __version__
 from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
-from vip_qacits._work import map_chunks, serial_blas
+from vip_qacits._work import serial_blas
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._measured_cube import checked_centering, measured_frames, positions_of
 from vip_qacits.centering._photometry import all_in_pixels, aperture_diameter, good_frames, in_pixels
+from vip_qacits.centering._plot import new_figure
+from vip_qacits.centering._table import table_meta
 from vip_qacits.companions._companion_model import CompanionModel
 from vip_qacits.companions._exposures import edge_transmission, sky_offset
 from vip_qacits.companions._fit_result import CompanionFit
@@ -25,19 +28,18 @@ from vip_qacits.companions._reduction import (
     Signal,
     Stack,
     UserReduction,
-    aperture_weights,
     choose_subtraction,
     frame_bins,
+    map_items,
     psf_for,
 )
+from vip_qacits.frames._psf import aperture_sum
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.references._library import ReferenceLibrary
 
-if TYPE_CHECKING:
-    from astropy.table import Table
-
 FORMAT_VERSION = 2  # 2 gives only limits that hold, and added their error, ncomp, coverage and the warnings
+_UNITS = {"separation": "pix", "separation_mas": "mas", "delta_mag": "mag"}
 _DEFAULT_COUNTS = (5, 2, 1)  # of components in ADI; the others are tried where the first subtracts any companion
 _FEWEST_APERTURES = 3  # one to test, and two for a standard deviation
 _RING_STARTS = 4  # the ring of apertures is turned by quarters of an aperture, since any one start is arbitrary
@@ -53,6 +55,7 @@ _CONTRAST_STEP = 3.2  # from one injection to the next; a companion that becomes
 # component. What is left of a brighter one is no larger than its own residuals around the ring, and is no detection.
 _SUBTRACTED = 10.0
 _BRIGHTER = 10.0  # a limit must also hold for companions up to this many times as bright
+_NO_LIMIT = math.nan, math.nan, False
 
 
 def contrast_curve(
@@ -73,7 +76,7 @@ def contrast_curve(
     algo: Algorithm | None = None,
     exposure_ratio: float | None = None,
     method: str = "pca",
-) -> "Table":
+) -> Table:
     """Return the contrast at which a companion would be detected, against its separation.
 
     The good frames are recentred, reduced with VIP's full-frame PCA, derotated, and combined by a median. The noise is
@@ -149,7 +152,7 @@ def contrast_curve(
     with recorded_warnings() as raised, serial_blas():
         # The static aberration matters to a known companion. It cancels between injections on opposite sides.
         star = psf_for(frames, centering, psf, exposure_ratio)
-        model = CompanionModel(centering, star, angles, system, half, _PROPAGATED, aberrated=bool(known))
+        model = CompanionModel(centering, star, angles, system, half, aberrated=bool(known))
         diameter = model.psf_fwhm() if fwhm is None else aperture_diameter(centering, fwhm, model.psf_fwhm())
         radii = checked_separations(centering, separations, diameter, half)
         bins = list(good[:, None])
@@ -159,11 +162,12 @@ def contrast_curve(
             wanted = max(_MOST_BINS, *(4 * count for _, count in subtractions))
             bins = [good[group] for group in frame_bins(model.exposures.angle[good], wanted, radii.max() / diameter)]
 
-        saturation = centering.parameters.get("saturation")
-        stack = Stack(frames, model.exposures, bins, half, saturation, subtractions[0][0], progress)
+        stack = Stack(frames, centering, model.exposures, bins, half, subtractions[0][0], progress)
         data = stack.frames[:, stack.usable]
         for sky_xy, contrast in known:
-            data -= contrast * stack.companion(model.propagated_everywhere(), sky_xy, stack.usable)
+            data -= contrast * stack.companion(model, sky_xy, stack.usable)
+        if model.optics.mask != "fqpm":
+            model.max_offset = _PROPAGATED
 
         def measure(references: Any, count: int, radii: np.ndarray) -> dict[str, np.ndarray]:
             stack.references = references
@@ -187,37 +191,33 @@ def contrast_curve(
             )
             warn(WarningRecord("no_limit", statement, "Lower ncomp=, or leave it out so that fewer are tried."))
 
-    columns = {"separation": radii, "separation_mas": radii * (centering.pixel_scale or math.nan)} | best
+    in_mas = {"separation_mas": radii * centering.pixel_scale} if centering.pixel_scale else {}
     kind = "algo" if algo else "ADI" if library is None else "RDI" if method == "pca" else "RDI by pointing"
     used = np.unique(best["ncomp"][best["confirmed"]]).tolist() or [subtractions[0][1]]
-    settings = {"sigma": sigma, "ncomp": used if used[1:] else used[0], "fwhm": diameter, "method": kind}
-    settings |= {"frames": len(good), "bins": len(bins), "removed": len(known)}
-    return _as_table(columns, settings | {"warnings": [str(each) for each in (*centering.warnings, *raised)]})
+    meta = table_meta("contrast curve", FORMAT_VERSION)
+    meta |= {"sigma": sigma, "ncomp": used if used[1:] else used[0], "fwhm": diameter, "method": kind}
+    meta |= {"frames": len(good), "bins": len(bins), "removed": len(known)}
+    meta["warnings"] = list(map(str, (*centering.warnings, *raised)))
+    table = Table({"separation": radii} | in_mas | best, meta=meta)
+    for name, column in table.columns.items():
+        column.unit = _UNITS.get(name)
+        column.format = ".4g" if column.dtype == float else None
+    return table
 
 
 class _Ring(NamedTuple):
-    """The apertures at one separation.
+    """The apertures at one `radius`.
 
     A detection needs a sum of `threshold`, whose relative error is `error`. `clear` has the position angles at which
     no edge of the mask hides a companion, and `coverage` their share of the ring's pixels.
     """
 
-    noise: float
-    threshold: float
-    error: float
+    radius: float
     clear: np.ndarray
     coverage: float
-
-
-class _Recovery(NamedTuple):
-    """The `throughput` of companions at the limit, and the limit's relative `error`.
-
-    If the signal is `linear` in the contrast up to there, both change smoothly with the separation.
-    """
-
-    throughput: float = math.nan
+    noise: float = math.nan
+    threshold: float = math.nan
     error: float = math.nan
-    linear: bool = False
 
 
 class _Limits:
@@ -229,34 +229,33 @@ class _Limits:
         self._model = model
         self._fwhm = fwhm
         self._sigma = sigma
-        self._star = model.star_photometry(fwhm)
-        image = reduction.image()
-        self._sums = _aperture_sums(image, fwhm)
+        self._star = aperture_sum(model.psf.image, np.zeros(2), fwhm)
+        image = reduction.image
+        # This is the spline of the sum in an aperture, as a function of its centre.
+        disc = CircularAperture((0, 0), fwhm / 2).to_mask().data
+        self._sums = ndimage.spline_filter(ndimage.correlate(image, disc, mode="constant"))
         self._usable = self._stack.usable & (image != 0)
 
     def measure(self, separations: np.ndarray, progress: bool) -> dict[str, np.ndarray]:
         """Return the table's columns."""
         radii, rows = np.unique(separations, return_inverse=True)
         rings = [self._ring(radius) for radius in radii]
-        title = "Injecting companions" if progress else None
-        found: dict[int, _Recovery] = {}
+        found = np.full((3, len(radii)), np.nan)  # what `_recover` returns
 
-        def inject(chosen: list[int]) -> None:
-            def recover(part: slice) -> _Recovery:
-                return self._recover(radii[chosen[part.start]], rings[chosen[part.start]])
-
-            found.update(zip(chosen, map_chunks(recover, len(chosen), 1, 1, title, unit="separation")))
+        def inject(chosen: np.ndarray) -> None:
+            some = [rings[index] for index in chosen]
+            found[:, chosen] = map_items(self._recover, some, progress, "Injecting companions", "separation")
 
         steps = np.log(radii) // math.log(_INJECTION_STEP)
-        first = sorted({*np.unique(steps, return_index=True)[1].tolist(), len(radii) - 1})
+        injected = first = np.union1d(np.unique(steps, return_index=True)[1], len(radii) - 1)
         inject(first)
         # Where a companion changes the reduction, the limit can leap from one separation to the next.
         for inner, outer in itertools.pairwise(first):
-            if outer > inner + 1 and not (found[inner].linear and found[outer].linear):
-                inject(list(range(inner + 1, outer)))
+            if outer > inner + 1 and not found[2, [inner, outer]].all():
+                inject(between := np.arange(inner + 1, outer))
+                injected = np.union1d(injected, between)
 
-        injected = sorted(found)
-        throughput, error, _ = (np.interp(radii, radii[injected], each) for each in zip(*map(found.get, injected)))
+        throughput, error = (np.interp(radii, radii[injected], values) for values in found[:2, injected])
         contrast = np.array([ring.threshold for ring in rings]) / (self._star * throughput)
         columns = {
             "contrast": contrast,
@@ -287,25 +286,29 @@ class _Limits:
         used = clear[turns.astype(int)]
         usable = self._usable[abs(self._stack.radius - radius) < self._fwhm / 2].mean()
         if used.sum(axis=1).min() < _FEWEST_APERTURES or usable <= 1 - _MOST_UNUSABLE:
-            return _Ring(math.nan, math.nan, math.nan, degrees[clear], 0.0)
+            return _Ring(radius, degrees[clear], 0.0)
         noise = float(sums.std(axis=1, ddof=1, where=used).mean())
         others = used.sum(axis=1).mean() - 1
         threshold = -special.stdtrit(others - 1, special.ndtr(-self._sigma)) * math.sqrt(1 + 1 / others) * noise
-        return _Ring(noise, threshold, 1 / math.sqrt(2 * others), degrees[clear], usable * clear.mean())
+        return _Ring(radius, degrees[clear], usable * clear.mean(), noise, threshold, 1 / math.sqrt(2 * others))
 
-    def _recover(self, radius: float, ring: _Ring) -> _Recovery:
-        """Inject companions around a ring, and find the contrast from which they are detected."""
+    def _recover(self, ring: _Ring) -> tuple[float, float, bool]:
+        """Inject companions around a ring, and find the contrast from which they are detected.
+
+        Return their throughput at that limit, the limit's relative error, and whether the signal is linear in the
+        contrast up to there. If it is, the first two change smoothly with the separation.
+        """
         if not ring.threshold > 0:
-            return _Recovery()
+            return _NO_LIMIT
         count = _BRANCHES if isinstance(self._reduction, Reduction) else _USER_BRANCHES
         branches = []
         for position_angle in ring.clear[np.arange(count) * len(ring.clear) // count]:
-            sky_xy = sky_offset(radius, position_angle)
+            sky_xy = sky_offset(ring.radius, position_angle)
             companion = self._stack.companion(self._model, sky_xy, self._stack.usable)
             branches.append(self._reduction.inject(companion, sky_xy, self._fwhm))
         faintest = ring.threshold / self._star  # which would be the limit if nothing were lost
         if (trials := _climb(branches, ring.threshold, faintest)) is None:
-            return _Recovery()
+            return _NO_LIMIT
         contrasts, signals = trials
         mean = signals.mean(axis=1)
         limit, last = _crossing(contrasts, mean)
@@ -313,7 +316,7 @@ class _Limits:
         # Where the signal grows slowly with the contrast, an error of the threshold moves the limit further.
         growth = min(limit * (mean[last + 1] - mean[last]) / (contrasts[last + 1] - contrasts[last]), 1)
         throughput = faintest / limit
-        return _Recovery(throughput, math.hypot(ring.error, scatter) / growth, throughput > _ALIKE * mean[1])
+        return throughput, math.hypot(ring.error, scatter) / growth, throughput > _ALIKE * mean[1]
 
 
 def _climb(branches: list[Signal], threshold: float, faintest: float) -> tuple[np.ndarray, np.ndarray] | None:
@@ -353,20 +356,6 @@ def _crossing(contrasts: np.ndarray, signals: np.ndarray) -> tuple[float, int]:
     """Return the contrast at which the signal last rises through one, and the index of the sample before it."""
     last = int(np.flatnonzero(signals < 1)[-1])
     return float(np.interp(1, signals[last : last + 2], contrasts[last : last + 2])), last
-
-
-def _as_table(columns: dict[str, np.ndarray], settings: dict[str, Any]) -> "Table":
-    from astropy.table import Table
-
-    meta = {"format": "vip_qacits contrast curve", "version": FORMAT_VERSION, "creator": f"vip_qacits {__version__}"}
-    table = Table(
-        columns, meta=meta | settings, units={"separation": "pix", "separation_mas": "mas", "delta_mag": "mag"}
-    )
-    for name in set(columns) - {"confirmed", "ncomp"}:
-        table[name].format = ".4g"
-    if np.isnan(table["separation_mas"]).all():
-        del table["separation_mas"]
-    return table
 
 
 def _known_companions(centering: Centering, companions: Any) -> list[tuple[np.ndarray, float]]:
@@ -417,15 +406,6 @@ def checked_separations(centering: Centering, separations: Any, fwhm: float, hal
     return radii
 
 
-def _aperture_sums(image: np.ndarray, fwhm: float) -> np.ndarray:
-    """Return the spline coefficients of the sum in an aperture, as a function of its centre."""
-    half = math.ceil(fwhm / 2)
-    pixels, weights = aperture_weights(np.full(2, half), fwhm)
-    kernel = np.zeros((2 * half + 1, 2 * half + 1))
-    kernel[pixels[:, 1], pixels[:, 0]] = weights
-    return ndimage.spline_filter(ndimage.correlate(image, kernel, mode="constant"))
-
-
 def plot_contrast_curve(curve: Any, axes: Any = None, *, label: str | None = None) -> Any:
     """Draw a contrast curve. A band shows its error.
 
@@ -444,10 +424,7 @@ def plot_contrast_curve(curve: Any, axes: Any = None, *, label: str | None = Non
     """
     if not {"separation", "contrast", "confirmed"} <= set(getattr(curve, "colnames", ())):
         raise TypeError("curve must be the table that contrast_curve returns.")
-    if axes is None:
-        from matplotlib import pyplot
-
-        axes = pyplot.figure(figsize=(6.5, 4), layout="constrained").subplots()
+    axes = axes or new_figure(6.5, 4).subplots()
     in_mas = "separation_mas" in curve.colnames
     rows = curve[np.argsort(curve["separation"])]
     separation = np.array(rows["separation_mas" if in_mas else "separation"])

@@ -1,19 +1,19 @@
 """What each frame does to a companion: where it puts it, and how bright and sharp it makes it."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from vip_qacits._records import PerFrame
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.centering._measured_cube import positions_of
-from vip_qacits.centering._photometry import FLUX_WINDOW, usual_value
+from vip_qacits.centering._photometry import FLUX_WINDOW, in_pixels, sky_to_detector, usual_value
 from vip_qacits.companions._off_axis_images import MAX_JITTER, OffAxisImages
 from vip_qacits.frames._rotation import angle_list, rotate
-from vip_qacits.instruments._systems import preset_pixel_matrix
 from vip_qacits.optics._optics import Optics
 
 _LEAST_HALO = 0.02  # of the star's flux; changes of a fainter halo are mostly errors of the model
@@ -31,6 +31,20 @@ def polar(sky_xy: np.ndarray) -> tuple[float, float]:
     return math.hypot(*sky_xy), math.degrees(math.atan2(-sky_xy[0], sky_xy[1])) % 360
 
 
+def checked_separation(centering: Centering, separation: Any, innermost: float = 0.0) -> float:
+    """Return a separation in pixels, if it is from `innermost` lambda/D out to the furthest corner of any frame."""
+    pixels = in_pixels(centering, separation)
+    star = positions_of(centering, "star")
+    low = innermost * centering.sampling
+    high = np.hypot(*np.maximum(star, centering.frame_shape[::-1] - star).T).max()
+    if not 0.999 * low <= pixels <= high:
+        raise ValueError(
+            f"The separation is {pixels:g} pixels; it must be from {low:.1f} ({innermost:g} lambda/D) to {high:.0f}, "
+            "the frame's corner. Give it in pixels, or as a Quantity such as 450 * u.mas."
+        )
+    return pixels
+
+
 def edge_transmission(optics: Optics, offsets: np.ndarray) -> np.ndarray:
     """Return what the edges of a four-quadrant mask leave of a source's peak, at `offsets` [..., 2] in lambda/D.
 
@@ -45,7 +59,7 @@ def edge_transmission(optics: Optics, offsets: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Exposures:
+class Exposures(PerFrame):
     """The state of each frame.
 
     Attributes
@@ -59,8 +73,7 @@ class Exposures:
     angle, pupil_angle : ndarray
         The derotation angle and the pupil's angle, in degrees.
     to_detector : ndarray, shape (n, 2, 2)
-        From an offset on the sky to one on the detector. Both are in pixels, but those on the sky are square, and have
-        the centering's `pixel_scale`.
+        From an offset on the sky to one on the detector; see `sky_to_detector`.
     """
 
     star: np.ndarray
@@ -75,12 +88,9 @@ class Exposures:
     def __len__(self) -> int:
         return len(self.flux)
 
-    def __getitem__(self, frames: slice | np.ndarray) -> "Exposures":
-        return Exposures(*(getattr(self, field.name)[frames] for field in fields(self)))
-
     def binned(self, bins: list[np.ndarray]) -> "Exposures":
         """Return the mean state of each group of frames."""
-        columns = [getattr(self, field.name) for field in fields(self)]
+        columns = vars(self).values()
         return Exposures(*(np.array([column[frames].mean(axis=0) for frames in bins]) for column in columns))
 
     def moved(self, shifts: np.ndarray) -> "Exposures":
@@ -98,18 +108,15 @@ def exposures_of(centering: Centering, angles: ArrayLike, images: OffAxisImages,
     The PSF's blur may exceed the frames' jitter, since it includes that of aberrations after the mask. It may also fall
     short of it, since short exposures freeze the jitter. The median frame gets the larger of the two.
     """
-    halo = _halo(centering, images)
+    # The leak that pointing and jitter do not explain is in proportion to the wavefront's variance.
+    known = np.isfinite(centering.jitter + centering.leak) & (np.hypot(*centering.tilt.T) < _ON_MASK)
+    halo = np.where(known, centering.leak, np.nan)
+    if known.any():
+        halo[known] -= images.leak(centering.tilt[known], centering.jitter[known].clip(0, MAX_JITTER), FLUX_WINDOW)
     usual_halo = usual_value(centering, halo, 0.0)
     usual_jitter = usual_value(centering, centering.jitter, 0.0)
     variance = max(psf_jitter, usual_jitter) ** 2 + np.nan_to_num(centering.jitter**2 - usual_jitter**2)
     angles = angle_list(angles, len(centering))
-    to_detector = rotate(np.eye(2), -np.radians(angles)[:, None]).swapaxes(1, 2)
-    matrix = centering.parameters.get("pixel_matrix")
-    if matrix is None and centering.system_record:
-        optics = given_optics(centering)
-        matrix = preset_pixel_matrix(optics) if optics.pixel_scale == centering.pixel_scale else None
-    if matrix is not None and centering.pixel_scale:
-        to_detector = centering.pixel_scale * np.linalg.inv(matrix) @ to_detector
     return Exposures(
         star=positions_of(centering, "star"),
         vortex=positions_of(centering, "vortex"),
@@ -118,15 +125,5 @@ def exposures_of(centering: Centering, angles: ArrayLike, images: OffAxisImages,
         jitter=np.sqrt(variance.clip(0, MAX_JITTER**2)),
         angle=angles,
         pupil_angle=centering.pupil_angle,
-        to_detector=to_detector,
+        to_detector=sky_to_detector(centering, angles),
     )
-
-
-def _halo(centering: Centering, images: OffAxisImages) -> np.ndarray:
-    """Return the leak that pointing and jitter do not explain. It is in proportion to the wavefront's variance."""
-    known = np.isfinite(centering.jitter + centering.leak) & (np.hypot(*centering.tilt.T) < _ON_MASK)
-    halo = np.full(len(centering), np.nan)
-    if known.any():
-        ideal = images.leak(centering.tilt[known], centering.jitter[known].clip(0, MAX_JITTER), FLUX_WINDOW)
-        halo[known] = centering.leak[known] - ideal
-    return halo

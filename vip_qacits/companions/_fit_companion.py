@@ -7,8 +7,7 @@ the companion comes out too faint. Removing the companion and measuring again, i
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,15 +18,15 @@ from vip_qacits._estimate import estimate_centering
 from vip_qacits._warnings import NoStarError, QacitsWarning, WarningRecord, recorded_warnings, warn
 from vip_qacits._work import serial_blas
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._fitted_system import given_system
-from vip_qacits.centering._measured_cube import checked_centering, measured_frames, positions_of
-from vip_qacits.centering._photometry import good_frames, in_pixels
+from vip_qacits.centering._fitted_system import given_optics
+from vip_qacits.centering._measured_cube import checked_centering, measured_frames
+from vip_qacits.centering._photometry import good_frames
 from vip_qacits.companions._companion_model import CompanionModel
-from vip_qacits.companions._exposures import polar, sky_offset
+from vip_qacits.companions._exposures import checked_separation, exposures_of, polar, sky_offset
 from vip_qacits.companions._fit_result import CompanionFit
 from vip_qacits.companions._negfc import HALF_WIDTH, SEARCH_RADIUS, Annulus, Scatter, Source
 from vip_qacits.companions._reduction import Reduction, Stack, choose_subtraction, frame_bins, psf_for
-from vip_qacits.frames._cube import Cube
+from vip_qacits.frames._cube import Cube, derived
 from vip_qacits.frames._registration import unmeasured
 from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.references._library import ReferenceLibrary
@@ -49,15 +48,6 @@ _EXTENDED = "extended light"
 _BRIGHT = 5e-3
 _NEAR = 3.5  # lambda/D; further out there is little of the pointing signal to mimic
 _SETTLED = 0.005  # lambda/D
-
-
-class _Fit(NamedTuple):
-    """The best source in an annulus of a stack. If none was `found`, it is the one at the first guess."""
-
-    stack: Stack
-    annulus: Annulus
-    source: Source
-    found: bool
 
 
 def fit_companion(
@@ -136,10 +126,12 @@ def fit_companion(
     1 lambda/D. More than 120 frames are binned by angle. Remove cosmic rays first, and any other companion within three
     FWHM of this separation, or they count as noise.
     """
+    from vip_hci import metrics
+
     centering = checked_centering(centering)
     frames = measured_frames(cube, centering)
     good = np.flatnonzero(good_frames(centering))
-    pixels = _checked_separation(centering, separation)
+    pixels = checked_separation(centering, separation, _INNERMOST)
     guess = sky_offset(pixels, number(position_angle, "position_angle", unit="deg"))
     beyond = (SEARCH_RADIUS + HALF_WIDTH) * _WIDEST_FWHM * centering.sampling
     reach = max(pixels + beyond, _POINTING_REACH * centering.sampling)
@@ -149,16 +141,20 @@ def fit_companion(
         groups = frame_bins(model.exposures.angle[good], max(_MOST_BINS, 4 * ncomp), pixels / model.fwhm)
         bins = [good[group] for group in groups]
         half = math.ceil(pixels + (SEARCH_RADIUS + HALF_WIDTH) * model.fwhm)
-        saturation = centering.parameters.get("saturation")
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            stack = Stack(frames, centering, model.exposures, bins, half, references, progress)
+            annulus, source, found = _best_fit(stack, model, ncomp, guess)
+            pulls_the_star = source.contrast > _BRIGHT and np.hypot(*source.xy) < _NEAR * model.sampling
+            better = _remeasure(frames, centering, model, source, system) if remeasure and pulls_the_star else None
+            if better is None:
+                break
+            if rounds < _MOST_ROUNDS:
+                centering = better
+                model.exposures = exposures_of(centering, angles, model.images, model.psf.jitter)
+            else:  # the last two are equally good, so their difference is an error
+                move = (better.star_xy - centering.star_xy)[good].mean(axis=0)
+                centering = dataclasses.replace(centering, star_sys_err=np.hypot(centering.star_sys_err, move))
 
-        def fit() -> _Fit:
-            stack = Stack(frames, model.exposures, bins, half, saturation, references, progress)
-            return _best_fit(stack, model, ncomp, guess)
-
-        result, centering = (
-            _fit_with_pointing(fit, frames, centering, model, system) if remeasure else (fit(), centering)
-        )
-        stack, annulus, source, found = result
         scatter = annulus.scatter(source, progress)
         snr = source.contrast / scatter.fixed
         # With few independent places the noise is itself uncertain, so the S/N follows Student's t distribution.
@@ -188,6 +184,9 @@ def fit_companion(
     pixels, degrees = polar(source.xy) if detected else (math.nan, math.nan)
     errors = np.linalg.norm(list(budget.values()), axis=0)
     fwhm = model.psf_fwhm()
+    aperture_snr = math.nan
+    if np.hypot(*source.xy) >= _INNERMOST_APERTURE * fwhm:
+        aperture_snr = float(metrics.snr(np.nan_to_num(before), tuple((half + source.xy).tolist()), fwhm))
     return CompanionFit(
         separation=pixels,
         separation_err=float(errors[0]),
@@ -202,54 +201,24 @@ def fit_companion(
         centering=centering,
         before=before,
         after=after,
-        aperture_snr=_aperture_snr(before, source.xy, fwhm),
+        aperture_snr=aperture_snr,
         fwhm=fwhm,
         position_correlation=correlation,
         warnings=(*centering.warnings, *raised),
     )
 
 
-def _checked_separation(centering: Centering, separation: Any) -> float:
-    pixels = in_pixels(centering, separation)
-    corner = np.array(centering.frame_shape[::-1]) - 1
-    star = np.median(positions_of(centering, "star"), axis=0)
-    low = _INNERMOST * centering.sampling
-    high = np.hypot(*np.maximum(star, corner - star))
-    if not 0.999 * low <= pixels <= high:
-        raise ValueError(
-            f"The separation is {pixels:g} pixels; it must be from {low:.1f} ({_INNERMOST} lambda/D) to {high:.0f}, "
-            "the frame's corner. Give it in pixels, or as a Quantity such as 450 * u.mas."
-        )
-    return pixels
+def _best_fit(stack: Stack, model: CompanionModel, ncomp: int, guess: np.ndarray) -> tuple[Annulus, Source, bool]:
+    """Find the source without weights, and then refine it with those that the noise around it gives.
 
-
-def _fit_with_pointing(
-    fit: Callable[[], _Fit], frames: Cube, centering: Centering, model: CompanionModel, system: SystemLike | None
-) -> tuple[_Fit, Centering]:
-    """Fit the companion and the pointing in turn, if the one can bias the other. The `model` follows the pointing."""
-    result = fit()
-    rounds = 1
-    while can_pull_the_star(result.source, model.sampling):
-        if (better := remeasured(frames, centering, model, result.source, system)) is None:
-            break
-        if rounds == _MOST_ROUNDS:
-            return result, unsettled(centering, better)
-        centering = better
-        model.follow(centering)
-        result = fit()
-        rounds += 1
-    return result, centering
-
-
-def _best_fit(stack: Stack, model: CompanionModel, ncomp: int, guess: np.ndarray) -> _Fit:
-    """Find the source without weights, and then refine it with those that the noise around it gives."""
+    Also say whether one was found. If not, the source is the one at the first guess.
+    """
     first = Annulus(stack, model, ncomp, np.hypot(*guess))
     start = first.search(guess)
     rough = first.refine(start, guess) or start
     annulus = Annulus(stack, model, ncomp, np.hypot(*rough.xy), rough)
-    if (source := annulus.refine(rough, guess)) is None:
-        return _Fit(stack, annulus, annulus.at_fixed_position(guess), False)
-    return _Fit(stack, annulus, source, True)
+    source = annulus.refine(rough, guess)
+    return annulus, source or annulus.at_fixed_position(guess), source is not None
 
 
 def _error_budget(
@@ -302,46 +271,10 @@ def _reduced_images(stack: Stack, model: CompanionModel, source: Source, ncomp: 
     inside = (stack.radius >= (inner + 1 if inner else 0)) & (stack.radius < outer - 1)
     data = stack.frames[:, pixels]
     cleaned = data - source.contrast * stack.companion(model, source.xy, pixels)
-    return [np.where(inside, Reduction(stack, pixels, values, ncomp).image(), np.nan) for values in (data, cleaned)]
+    return [np.where(inside, Reduction(stack, pixels, values, ncomp).image, np.nan) for values in (data, cleaned)]
 
 
-def _aperture_snr(image: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> float:
-    """Return VIP's S/N of a source in a reduced image. It is NaN where the ring has too few apertures."""
-    from vip_hci.metrics import snr
-
-    if np.hypot(*sky_xy) < _INNERMOST_APERTURE * fwhm:
-        return math.nan
-    return float(snr(np.nan_to_num(image), tuple((len(image) // 2 + sky_xy).tolist()), fwhm))
-
-
-class _WithoutCompanion:
-    """A cube from which a companion is subtracted as it is sliced."""
-
-    thread_safe = True  # it is read from one thread, and takes the lock of the cube beneath it
-
-    def __init__(self, cube: Cube, model: CompanionModel, source: Source, saturation: float | None) -> None:
-        self._cube = cube
-        self._model = model
-        self._source = source
-        self._saturation = saturation
-        self.shape = cube.shape
-        self.dtype = cube.dtype
-
-    def __getitem__(self, key: tuple[slice, slice, slice]) -> np.ndarray:
-        block = self._cube.read(*key)
-        corner = np.array([key[axis].indices(self.shape[axis])[0] for axis in (2, 1)])
-        exposures = self._model.exposures[key[0]].moved(-corner)
-        companion = self._source.contrast * self._model.frames(exposures, self._source.xy, block.shape[1:])
-        # The fit knows masked and clipped pixels by their exact values, so those must stay as they are.
-        return np.where(unmeasured(block, self._saturation), block, block - companion).astype(self.dtype)
-
-
-def can_pull_the_star(source: Source, sampling: float) -> bool:
-    """Say whether a companion is bright and close enough to bias the centering."""
-    return bool(source.contrast > _BRIGHT and np.hypot(*source.xy) < _NEAR * sampling)
-
-
-def remeasured(
+def _remeasure(
     cube: Cube, centering: Centering, model: CompanionModel, source: Source, system: SystemLike | None
 ) -> Centering | None:
     """Return the centering that the cube gives without the companion, or None if it gives no other.
@@ -355,14 +288,23 @@ def remeasured(
         options["pupil_angle"] = centering.pupil_angle
     if given.get("vortex_given"):
         options["vortex_xy"] = model.exposures.vortex
-    with warnings.catch_warnings(), recorded_warnings():
-        warnings.simplefilter("ignore", QacitsWarning)  # the user has seen these, and perhaps acted on them
-        cleaned = _WithoutCompanion(cube, model, source, options["saturation"])
-        optics = given_system(centering, system)
-        try:
-            new = estimate_centering(cleaned, optics, sampling=centering.sampling, nproc=1, **options)
-        except NoStarError:  # what was subtracted was no companion
-            return None
+
+    def without_companion(frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        block = cube.read(frames, rows, columns)
+        exposures = model.exposures[frames].moved(-np.array([columns.start, rows.start]))
+        companion = source.contrast * model.frames(exposures, source.xy, block.shape[1:])
+        # The fit knows masked and clipped pixels by their exact values, so those must stay as they are.
+        return np.where(unmeasured(block, options["saturation"]), block, block - companion).astype(cube.dtype)
+
+    optics = given_optics(centering, system)
+    try:
+        # The user has seen the warnings, and perhaps acted on them.
+        with warnings.catch_warnings(action="ignore", category=QacitsWarning):
+            new = estimate_centering(
+                derived(cube, without_companion), optics, sampling=centering.sampling, nproc=1, **options
+            )
+    except NoStarError:  # what was subtracted was no companion
+        return None
     if (new.good & centering.good).sum() < centering.good.sum() / 2:
         return None
     new = dataclasses.replace(new, tilt=new.tilt * new.sampling / centering.sampling, sampling=centering.sampling)
@@ -377,9 +319,3 @@ def remeasured(
         for name in ("tilt", "vortex_xy", "star_err", "jitter", "leak", "flux", "misfit")
     }
     return dataclasses.replace(centering, star_sys_err=new.star_sys_err, **measured)
-
-
-def unsettled(centering: Centering, latest: Centering) -> Centering:
-    """Return a centering whose common error includes its difference from another that is as good."""
-    move = (latest.star_xy - centering.star_xy)[centering.good].mean(axis=0)
-    return dataclasses.replace(centering, star_sys_err=np.hypot(centering.star_sys_err, move))

@@ -1,28 +1,30 @@
 """`CompanionFit`: a companion's position and contrast, as text, as a picture, and as a row that orbitize! reads."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from astropy.table import Table
+from astropy.time import Time
 
-from vip_qacits._arguments import integer, number, positive, unit_of
+from vip_qacits._arguments import in_unit, integer, number, positive, unit_of
 from vip_qacits._atomic import PathLike, atomic_path
-from vip_qacits._version import __version__
-from vip_qacits._warnings import WarningRecord, warn
+from vip_qacits._warnings import QacitsWarning, WarningRecord, warn
 from vip_qacits.centering._centering import Centering
+from vip_qacits.centering._plot import new_figure
+from vip_qacits.centering._summary import with_error
+from vip_qacits.centering._table import table_meta
 from vip_qacits.companions._exposures import sky_offset
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
 
 FORMAT_VERSION = 2  # 2 added the warnings
 _FIRST_EPOCH = 15020  # the year 1900; a number before it is a year, and one after 2100 a Julian date
 _LAST_EPOCH = 88069
 _SAME_NIGHT = 0.5  # days
+_PER_PIXEL = {"mas / pix": 1.0}  # a pixel scale may be this, or the angle that one pixel spans
 _FILE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
 _UNITS = {
     "d": "epoch",
@@ -31,12 +33,6 @@ _UNITS = {
     "mag": "delta_mag delta_mag_err",
     "mas/pix": "pixel_scale pixel_scale_err",
 }
-
-
-def _with_error(value: float, error: float) -> str:
-    """Round a value to the second digit of its error."""
-    digits = max(0, 1 - math.floor(math.log10(error))) if 0 < error < math.inf else 2
-    return f"{value:.{digits}f} +- {error:.{digits}f}"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,18 +115,18 @@ class CompanionFit:
 
     def __repr__(self) -> str:
         exponent = math.floor(math.log10(max(abs(self.contrast), self.contrast_err, 1e-99)))
-        contrast = f"({_with_error(self.contrast / 10**exponent, self.contrast_err / 10**exponent)})e{exponent}"
+        contrast = f"({with_error(self.contrast / 10**exponent, self.contrast_err / 10**exponent)})e{exponent}"
         strength = f"S/N of the fit {self.snr:.1f}, {self.significance:.1f} sigma"
         if not self.detected:
             return f"No companion detected ({strength})\n  contrast at the first guess  {contrast}"
         in_mas = (
-            f", {_with_error(self.separation_mas, self.separation_mas_err)} mas" if self.centering.pixel_scale else ""
+            f", {with_error(self.separation_mas, self.separation_mas_err)} mas" if self.centering.pixel_scale else ""
         )
         return (
             f"Companion detected ({strength})\n"
-            f"  separation      {_with_error(self.separation, self.separation_err)} pixels{in_mas}\n"
-            f"  position angle  {_with_error(self.position_angle, self.position_angle_err)} degrees\n"
-            f"  contrast        {contrast}, {_with_error(self.delta_mag, self.delta_mag_err)} mag\n"
+            f"  separation      {with_error(self.separation, self.separation_err)} pixels{in_mas}\n"
+            f"  position angle  {with_error(self.position_angle, self.position_angle_err)} degrees\n"
+            f"  contrast        {contrast}, {with_error(self.delta_mag, self.delta_mag_err)} mag\n"
             f"  aperture S/N    {self.aperture_snr:.1f}, from VIP's snr with a FWHM of {self.fwhm:.2f} pixels"
         )
 
@@ -142,7 +138,7 @@ class CompanionFit:
         *,
         pixel_scale: Any = None,
         object_id: int = 1,
-    ) -> "Table":
+    ) -> Table:
         """Return one row for an orbit fit, with the columns of orbitize!.
 
         Parameters
@@ -167,11 +163,68 @@ class CompanionFit:
             ``seppa_corr`` and ``radec_corr`` are correlation coefficients: times the two errors, they give the
             covariance. Both S/N, the calibration and the codes of any ``warnings`` follow; ``meta`` has their text.
         """
-        table = orbit_row(self, epoch, north_err, pixel_scale_err, pixel_scale, object_id)
-        if np.isnan(table["epoch"][0]):
-            statement = "The frames have no times, so the row has no epoch."
-            warn(WarningRecord("no_epoch", statement, "Give the date as epoch=."))
-        return table
+        if not self.detected:
+            raise ValueError(
+                "No companion was detected, so there is no position to list. Quote contrast_curve's limit."
+            )
+        if pixel_scale is None and not self.centering.pixel_scale:
+            raise ValueError("This system has no pixel scale. Give it in mas per pixel, as pixel_scale=.")
+        scale = self.centering.pixel_scale if pixel_scale is None else pixel_scale
+        scale = positive(in_unit(scale, "mas", "pixel_scale", _PER_PIXEL), "pixel_scale")
+        scale_err = number(in_unit(pixel_scale_err, "mas", "pixel_scale_err", _PER_PIXEL), "pixel_scale_err", 0, scale)
+        north_err = number(north_err, "north_err", 0, 180, "deg")
+
+        sep = self.separation * scale
+        sep_err = math.hypot(self.separation_err * scale, self.separation * scale_err)
+        pa_err = math.hypot(self.position_angle_err, north_err)
+        # The scale and north are independent of the fit, so they add to the variances and not to the covariance.
+        shared = self.position_correlation * self.separation_err * scale * self.position_angle_err
+        polar_covariance = np.array([[sep_err**2, shared], [shared, pa_err**2]])
+        sine = math.sin(math.radians(self.position_angle))
+        cosine = math.cos(math.radians(self.position_angle))
+        per_degree = math.radians(sep)
+        jacobian = np.array([[sine, per_degree * cosine], [cosine, -per_degree * sine]])
+        covariance = jacobian @ polar_covariance @ jacobian.T
+        raoff_err, decoff_err = np.sqrt(np.diag(covariance))
+        row = {
+            "epoch": epoch_of(epoch, self.centering.times[self.centering.good]),
+            "object": integer(object_id, "object_id", 1),
+            "sep": sep,
+            "sep_err": sep_err,
+            "pa": self.position_angle,
+            "pa_err": pa_err,
+            "seppa_corr": shared / (sep_err * pa_err),
+            "raoff": sep * sine,
+            "raoff_err": raoff_err,
+            "decoff": sep * cosine,
+            "decoff_err": decoff_err,
+            "radec_corr": covariance[0, 1] / (raoff_err * decoff_err),
+            "delta_mag": self.delta_mag,
+            "delta_mag_err": self.delta_mag_err,
+            "contrast": self.contrast,
+            "contrast_err": self.contrast_err,
+            "snr": self.snr,
+            "aperture_snr": self.aperture_snr,
+            "pixel_scale": scale,
+            "pixel_scale_err": scale_err,
+            "north_err": north_err,
+            # A CSV file has no header to hold these two.
+            "warnings": " ".join(warning.code for warning in self.warnings) or "none",
+            "version": FORMAT_VERSION,
+        }
+        if math.isnan(row["epoch"]):
+            warn(
+                WarningRecord(
+                    "no_epoch", "The frames have no times, so the row has no epoch.", "Give the date as epoch=."
+                )
+            )
+        units = {name: unit for unit, names in _UNITS.items() for name in names.split()}
+        meta = table_meta("companion", FORMAT_VERSION)
+        meta |= {
+            "warnings": [str(warning) for warning in self.warnings],
+            "north": self.centering.parameters.get("north"),
+        }
+        return Table([row], units=units, meta=meta)
 
     def write(
         self,
@@ -195,7 +248,15 @@ class CompanionFit:
         overwrite : bool, optional
             Whether an existing file may be replaced.
         """
-        write_row(orbit_row(self, epoch, north_err, pixel_scale_err, pixel_scale, object_id), path, overwrite)
+        file_format = _FILE_FORMATS.get(Path(path).suffix.lower())
+        if file_format is None:
+            raise ValueError(f"{Path(path).name} must end in .ecsv or .csv, which orbitize! reads.")
+        with warnings.catch_warnings(action="ignore", category=QacitsWarning):  # of the epoch, which is an error here
+            table = self.to_table(epoch, north_err, pixel_scale_err, pixel_scale=pixel_scale, object_id=object_id)
+        if np.isnan(table["epoch"][0]):
+            raise ValueError("The frames have no times, and an orbit fit needs one. Give the date as epoch=.")
+        with atomic_path(path, overwrite) as scratch:
+            table.write(scratch, format=file_format)
 
     def plot(self, figure: Any = None) -> Any:
         """Draw the reduced image before and after the companion is removed, on one colour scale.
@@ -209,10 +270,7 @@ class CompanionFit:
         -------
         matplotlib.figure.Figure
         """
-        if figure is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=(9, 4), layout="compressed")
+        figure = figure or new_figure(9, 4, "compressed")
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
         edge = len(self.before) / 2
         limit = np.nanmax(np.abs([self.before, self.after]))
@@ -233,8 +291,6 @@ class CompanionFit:
 
 def epoch_of(epoch: Any, times: np.ndarray) -> float:
     """Return a modified Julian date: that given, or the mean of the frames' `times`. It is NaN without either."""
-    from astropy.time import Time
-
     if epoch is None:
         known = times[np.isfinite(times)]
         return float(known.mean()) if known.size else math.nan
@@ -252,92 +308,20 @@ def epoch_of(epoch: Any, times: np.ndarray) -> float:
     return day
 
 
-def _per_pixel(value: Any) -> Any:
-    """Take an angle, or an angle per pixel, as the angle that one pixel spans."""
-    from astropy import units
-
-    unit = unit_of(value)
-    return value * units.pix if unit is not None and unit.is_equivalent("mas/pix") else value
-
-
-def orbit_row(
-    fit: CompanionFit, epoch: Any, north_err: Any, pixel_scale_err: Any, pixel_scale: Any, object_id: int
-) -> "Table":
-    """Return the table of `CompanionFit.to_table`."""
-    from astropy.table import Table
-
-    if not fit.detected:
-        raise ValueError("No companion was detected, so there is no position to list. Quote contrast_curve's limit.")
-    if pixel_scale is None and not fit.centering.pixel_scale:
-        raise ValueError("This system has no pixel scale. Give it in mas per pixel, as pixel_scale=.")
-    scale = positive(
-        _per_pixel(fit.centering.pixel_scale if pixel_scale is None else pixel_scale), "pixel_scale", "mas"
-    )
-    scale_err = number(_per_pixel(pixel_scale_err), "pixel_scale_err", 0, scale, "mas")
-    north_err = number(north_err, "north_err", 0, 180, "deg")
-
-    sep = fit.separation * scale
-    sep_err = math.hypot(fit.separation_err * scale, fit.separation * scale_err)
-    pa_err = math.hypot(fit.position_angle_err, north_err)
-    # The scale and north are independent of the fit, so they add to the variances and not to the covariance.
-    shared = fit.position_correlation * fit.separation_err * scale * fit.position_angle_err
-    polar_covariance = np.array([[sep_err**2, shared], [shared, pa_err**2]])
-    sine = math.sin(math.radians(fit.position_angle))
-    cosine = math.cos(math.radians(fit.position_angle))
-    per_degree = math.radians(sep)
-    jacobian = np.array([[sine, per_degree * cosine], [cosine, -per_degree * sine]])
-    covariance = jacobian @ polar_covariance @ jacobian.T
-    raoff_err, decoff_err = np.sqrt(np.diag(covariance))
-    row = {
-        "epoch": epoch_of(epoch, fit.centering.times[fit.centering.good]),
-        "object": integer(object_id, "object_id", 1),
-        "sep": sep,
-        "sep_err": sep_err,
-        "pa": fit.position_angle,
-        "pa_err": pa_err,
-        "seppa_corr": shared / (sep_err * pa_err),
-        "raoff": sep * sine,
-        "raoff_err": raoff_err,
-        "decoff": sep * cosine,
-        "decoff_err": decoff_err,
-        "radec_corr": covariance[0, 1] / (raoff_err * decoff_err),
-        "delta_mag": fit.delta_mag,
-        "delta_mag_err": fit.delta_mag_err,
-        "contrast": fit.contrast,
-        "contrast_err": fit.contrast_err,
-        "snr": fit.snr,
-        "aperture_snr": fit.aperture_snr,
-        "pixel_scale": scale,
-        "pixel_scale_err": scale_err,
-        "north_err": north_err,
-        # A CSV file has no header to hold these two.
-        "warnings": " ".join(warning.code for warning in fit.warnings) or "none",
-        "version": FORMAT_VERSION,
-    }
-    units = {name: unit for unit, names in _UNITS.items() for name in names.split()}
-    meta = {"format": "vip_qacits companion", "version": FORMAT_VERSION, "creator": f"vip_qacits {__version__}"}
-    meta |= {"warnings": [str(warning) for warning in fit.warnings], "north": fit.centering.parameters.get("north")}
-    return Table([row], units=units, meta=meta)
-
-
-def write_row(table: "Table", path: PathLike, overwrite: bool) -> None:
-    """Save the row in a format that orbitize! reads."""
-    file_format = _FILE_FORMATS.get(Path(path).suffix.lower())
-    if file_format is None:
-        raise ValueError(f"{Path(path).name} must end in .ecsv or .csv, which orbitize! reads.")
-    if np.isnan(table["epoch"][0]):
-        raise ValueError("The frames have no times, and an orbit fit needs one. Give the date as epoch=.")
-    with atomic_path(path, overwrite) as scratch:
-        table.write(scratch, format=file_format)
-
-
 def read_companions(paths: Iterable[PathLike], centering: Centering) -> list[tuple[float, float, float]]:
     """Return the separation in this night's pixels, the position angle and the contrast of the objects in some files.
 
     Each object is taken at the epoch nearest to the night's. Rows of that epoch in other places are other objects
     that were not given their own number.
     """
-    rows = [row for path in paths for row in _read_table(path)]
+    rows = []
+    for path in paths:
+        table = Table.read(Path(path).expanduser(), format=_FILE_FORMATS.get(Path(path).suffix.lower(), "ascii"))
+        if not {"epoch", "object", "sep", "pa", "contrast", "pixel_scale", "version"} <= set(table.colnames):
+            raise ValueError(f"{path} is not a companion's file. Give one that 'vip-qacits companion' wrote.")
+        if max(table["version"], default=0) > FORMAT_VERSION:
+            raise ValueError(f"{path} was written by a later release of vip_qacits. Upgrade to read it.")
+        rows += list(table)
     night = epoch_of(None, centering.times)
     companions: list[tuple[float, float, float]] = []
     for object_id in {row["object"] for row in rows}:
@@ -356,14 +340,3 @@ def read_companions(paths: Iterable[PathLike], centering: Centering) -> list[tup
             if abs(row["epoch"] - nearest) <= _SAME_NIGHT and not repeated:
                 companions.append((*place, row["contrast"]))
     return companions
-
-
-def _read_table(path: PathLike) -> "Table":
-    from astropy.table import Table
-
-    table = Table.read(Path(path).expanduser(), format=_FILE_FORMATS.get(Path(path).suffix.lower(), "ascii"))
-    if not {"epoch", "object", "sep", "pa", "contrast", "pixel_scale", "version"} <= set(table.colnames):
-        raise ValueError(f"{path} is not a companion's file. Give one that 'vip-qacits companion' wrote.")
-    if max(table["version"], default=0) > FORMAT_VERSION:
-        raise ValueError(f"{path} was written by a later release of vip_qacits. Upgrade to read it.")
-    return table

@@ -13,9 +13,9 @@ from vip_qacits._arguments import floats, number
 from vip_qacits._work import chunks, serial_blas
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._measured_cube import checked_centering, positions_of
-from vip_qacits.centering._photometry import checked_psf, in_pixels
+from vip_qacits.centering._photometry import checked_psf
 from vip_qacits.companions._companion_model import CompanionModel
-from vip_qacits.companions._exposures import Exposures, sky_offset
+from vip_qacits.companions._exposures import Exposures, checked_separation, sky_offset
 from vip_qacits.companions._off_axis_images import OffAxisImages, placed, sinc_kernel
 from vip_qacits.frames._psf import PSF_RADIUS
 from vip_qacits.frames._rotation import rotate
@@ -73,17 +73,11 @@ def companion_frames(
         In the units of `psf`. Like the cube that was measured, it is not recentred.
     """
     centering = checked_centering(centering)
-    pixels = in_pixels(centering, separation)
+    pixels = checked_separation(centering, separation)
     shape = centering.frame_shape
     sky_xy = sky_offset(pixels, number(position_angle, "position_angle", unit="deg"))
     star = positions_of(centering, "star")
-    to_edges = np.maximum(star, shape[::-1] - star)
-    if pixels > np.hypot(*to_edges.T).max():
-        raise ValueError(
-            f"A companion {pixels:g} pixels from the star is outside the frames, which are {shape[0]} x {shape[1]} "
-            "pixels. Give the separation in pixels, or as a Quantity such as 450 * u.mas."
-        )
-    reach = min(to_edges.max(), pixels + (PSF_RADIUS + 1) * centering.sampling)
+    reach = min(np.max([star, shape[::-1] - star]), pixels + (PSF_RADIUS + 1) * centering.sampling)
     model = CompanionModel(centering, checked_psf(centering, psf, exposure_ratio), angles, system, reach)
     with serial_blas():
         return model.frames(model.exposures, sky_xy, shape)

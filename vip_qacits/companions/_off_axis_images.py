@@ -11,10 +11,9 @@ import math
 import numpy as np
 
 from vip_qacits._work import chunks
-from vip_qacits.optics._imaging import OpticalTrain
+from vip_qacits.optics._imaging import OpticalTrain, throughput
 from vip_qacits.optics._optics import optical_train
 from vip_qacits.optics._system import VortexSystem
-from vip_qacits.optics._throughput import throughput
 
 MAX_OFFSET = 12.0  # lambda/D; further out, a companion differs little from a dimmed PSF
 MAX_JITTER = 0.45  # lambda/D; wider spreads count as halo

@@ -9,14 +9,15 @@ from photutils.aperture import CircularAperture
 from scipy import linalg, ndimage
 
 from vip_qacits._arguments import floats, integer, unit_of
+from vip_qacits._work import map_chunks
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._measured_cube import compare_with_fingerprint
+from vip_qacits.centering._measured_cube import compare_with_fingerprint, registered_frames
 from vip_qacits.centering._photometry import checked_psf
 from vip_qacits.companions._companion_model import CompanionModel
 from vip_qacits.companions._exposures import Exposures
 from vip_qacits.frames._cube import Cube
 from vip_qacits.frames._psf import Psf
-from vip_qacits.frames._registration import fill_missing, middle_square, registered_means, usable_pixels
+from vip_qacits.frames._registration import fill_missing, middle_square, usable_pixels
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.frames._shift import shift_block
 from vip_qacits.references._library import ReferenceLibrary
@@ -33,7 +34,13 @@ _MOST_SMEAR = 0.15  # FWHM that a companion may move within a bin; this lowers i
 
 _LEAST_MOTION = 0.1  # FWHM; PCA removes nearly all of a companion that moves less
 _USUAL_COMPONENTS = 5
-_SPARE_FRAMES = 3  # beyond the components, to show the noise that they leave
+SPARE_FRAMES = 3  # beyond the components, to show the noise that they leave
+
+
+def map_items(work: Callable[[Any], tuple], items: Any, progress: bool, title: str, unit: str) -> list[np.ndarray]:
+    """Call `work` on each item under a progress bar, and return an array for each of the values that it returns."""
+    results = map_chunks(lambda part: work(items[part.start]), len(items), 1, 1, title if progress else None, unit)
+    return list(map(np.array, zip(*results)))
 
 
 def frame_bins(angles: np.ndarray, wanted: int, separation_fwhm: float) -> list[np.ndarray]:
@@ -58,37 +65,30 @@ class Stack:
     def __init__(
         self,
         cube: Cube,
+        centering: Centering,
         exposures: Exposures,
         bins: list[np.ndarray],
         half: int,
-        saturation: float | None,
         references: ReferenceModel | None,
         progress: bool,
     ) -> None:
         self.shape = (2 * half + 1,) * 2
         self.references = references
-        centres = exposures.star if references is None else exposures.vortex
-        self.frames = registered_means(cube, centres, bins, half, saturation, progress)
+        on = "star" if references is None else "vortex"
+        self.frames = registered_frames(cube, centering, on, bins, half, progress)
         self.known = np.isfinite(self.frames)
         self.usable = usable_pixels(self.known)
         if references is not None:
             self.usable &= middle_square(references.usable, half)
         fill_missing(self.frames, self.known)
         self.radius = np.hypot(*np.indices(self.shape) - half)
-        self.exposures = exposures.moved(half - centres).binned(bins)
+        self.exposures = exposures.moved(half - getattr(exposures, on)).binned(bins)
 
     def companion(
         self, model: CompanionModel, sky_xy: np.ndarray, pixels: np.ndarray, exposures: Exposures | None = None
     ) -> np.ndarray:
         """Return [frame, pixel]: a companion as bright as the star, on the `pixels` that a mask selects."""
-        images, corners = model.cutouts(exposures or self.exposures, sky_xy, self.shape)
-        values = np.empty((len(images), pixels.sum()), images.dtype)
-        side = images.shape[1]
-        for row, image, (x, y) in zip(values, images, corners):
-            frame = np.zeros(self.shape, images.dtype)
-            frame[y : y + side, x : x + side] = image
-            row[:] = frame[pixels]
-        return self.filled(values, pixels)
+        return self.filled(model.frames(exposures or self.exposures, sky_xy, self.shape, pixels), pixels)
 
     def projection(self, pixels: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         """Return the function that takes the references' starlight from values [..., frame, pixel]; None in ADI."""
@@ -134,8 +134,9 @@ class Reduction:
         else:
             self.residuals = self.project(self.data)
 
+    @property
     def image(self) -> np.ndarray:
-        """Return the median of the derotated residuals, with the star on the middle pixel."""
+        """The median of the derotated residuals, with the star on the middle pixel."""
         from vip_hci.preproc import cube_collapse, cube_derotate
 
         exposures = self.stack.exposures
@@ -146,8 +147,62 @@ class Reduction:
         return cube_collapse(cube_derotate(frames, exposures.angle, **_DEROTATION), "median")
 
     def inject(self, companion: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> Signal:
-        """Return the signal of a `companion` [frame, pixel], in an aperture at `sky_xy`."""
-        return _Injection(self, companion, sky_xy, fwhm).signal
+        """Return the signal of a `companion` [frame, pixel], in an aperture at `sky_xy`.
+
+        This is what reducing the whole cube again would give. Only the pixels that the aperture passes over are
+        reduced, and X X^T is a quadratic in the contrast, so each further contrast costs little.
+        """
+        passed, aperture_sum = self._follow_aperture(sky_xy, fwhm)
+        residuals = self.residuals[:, passed]
+        without = aperture_sum(residuals)
+        if self.project is not None:
+            left = self.project(companion)[:, passed]
+            return lambda contrast: aperture_sum(residuals + contrast * left) - without
+        lit = companion.any(axis=0)
+        cross = companion[:, lit] @ self.data[:, lit].T
+        quadratic = companion[:, lit].astype(float) @ companion[:, lit].T
+        companion = companion[:, passed]
+
+        def signal(contrast: float) -> float:
+            gram = self.gram + contrast * (cross + cross.T) + contrast**2 * quadratic
+            return aperture_sum(pca_residuals(self.data[:, passed] + contrast * companion, self.ncomp, gram)) - without
+
+        return signal
+
+    def _follow_aperture(self, sky_xy: np.ndarray, fwhm: float) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:
+        """Return the pixels that an aperture passes over, and the function from their residuals to its final sum."""
+        exposures = self.stack.exposures
+        offsets, weights = aperture_weights(sky_xy, fwhm)
+        track = exposures.star[:, None] + rotate(offsets, -np.radians(exposures.angle)[:, None])
+
+        # Each frame has its own small square of pixels about the aperture.
+        side = math.ceil(fwhm) + 2 * _SPLINE_MARGIN
+        corners = np.round(track.mean(axis=1)).astype(int) - side // 2
+        x, y = (corners.T[:, :, None] + np.arange(side)).clip(0, len(self.pixels) - 1)
+        squares = y[:, :, None], x[:, None]
+        index_of_pixel = np.cumsum(self.pixels).reshape(self.pixels.shape) - 1
+        passed, places = np.unique(index_of_pixel[squares].clip(0).ravel(), return_inverse=True)
+        # One tall image holds all the squares, which their margins keep apart.
+        usable = np.vstack(self.pixels[squares])
+        x, y = np.moveaxis(track - corners[:, None], -1, 0)
+        y = y + side * np.arange(len(y))[:, None]
+
+        def aperture_sum(residuals: np.ndarray) -> float:
+            tall = np.take_along_axis(residuals, places.reshape(len(y), -1), axis=1).reshape(usable.shape) * usable
+            return float(np.median(ndimage.map_coordinates(tall, [y, x], mode="nearest"), axis=0) @ weights)
+
+        return passed, aperture_sum
+
+
+def run_algorithm(algo: Algorithm, frames: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return the final image of the user's `algo`, with zero where it has no value. It gets copies, to change."""
+    image = algo(np.array(frames, float, order="C"), angles.copy())
+    if getattr(image, "shape", None) != frames.shape[1:]:
+        raise ValueError(
+            f"algo= must return the final image alone, of shape {frames.shape[1:]}. It returned "
+            f"{getattr(image, 'shape', type(image).__name__)}."
+        )
+    return np.nan_to_num(np.ma.filled(image, 0), posinf=0, neginf=0)
 
 
 class UserReduction:
@@ -159,87 +214,20 @@ class UserReduction:
         self._algo = algo
         middle = len(stack.usable) // 2
         self._window = tuple(slice(middle - length // 2, middle - length // 2 + length) for length in shape)
-        self._image = self._reduce(data)
+        self.image = self._reduce(data)
 
     def _reduce(self, data: np.ndarray) -> np.ndarray:
-        frames = np.zeros((len(data), *self.stack.shape))
+        frames = np.zeros((len(data), *self.stack.shape), data.dtype)
         frames[:, self.stack.usable] = data
-        frames = np.ascontiguousarray(frames[:, *self._window])
-        result = self._algo(frames, self.stack.exposures.angle.copy())
-        if getattr(result, "shape", None) != frames.shape[1:]:
-            raise ValueError(
-                f"algo= must return the final image alone, of shape {frames.shape[1:]}. It returned "
-                f"{getattr(result, 'shape', type(result).__name__)}."
-            )
         image = np.zeros(self.stack.shape)
-        image[self._window] = np.nan_to_num(np.ma.filled(result, 0), posinf=0, neginf=0)
+        image[self._window] = run_algorithm(self._algo, frames[:, *self._window], self.stack.exposures.angle)
         return image
-
-    def image(self) -> np.ndarray:
-        """Return the final image, with the star on the middle pixel. It is zero where the algorithm gave no value."""
-        return self._image
 
     def inject(self, companion: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> Signal:
         """Return what `Reduction.inject` does."""
-        pixels, weights = aperture_weights(len(self._image) // 2 + sky_xy, fwhm)
-        x, y = pixels.clip(0, len(self._image) - 1).T
-        return lambda contrast: (self._reduce(self._data + contrast * companion) - self._image)[y, x] @ weights
-
-
-class _Injection:
-    """One companion in a reduction, and the flux that it adds to its aperture in the final image.
-
-    This is what reducing the whole cube again would give. Only the pixels that the aperture passes over are reduced,
-    and X X^T is a quadratic in the contrast, so each further contrast costs little.
-    """
-
-    def __init__(self, reduction: Reduction, companion: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> None:
-        self._reduction = reduction
-        stack = reduction.stack
-        offsets, self._weights = aperture_weights(sky_xy, fwhm)
-        track = stack.exposures.star[:, None] + rotate(offsets, -np.radians(stack.exposures.angle)[:, None])
-
-        # Each frame has its own small square of pixels about the aperture.
-        side = math.ceil(fwhm) + 2 * _SPLINE_MARGIN
-        corners = np.round(track.mean(axis=1)).astype(int) - side // 2
-        self._track = track - corners[:, None]
-        rows = (corners[:, 1, None, None] + np.arange(side)[:, None]).clip(0, stack.shape[0] - 1)
-        columns = (corners[:, 0, None, None] + np.arange(side)).clip(0, stack.shape[1] - 1)
-        index_of_pixel = np.cumsum(reduction.pixels).reshape(stack.shape) - 1
-        squares = index_of_pixel[rows, columns].clip(0)
-        self._usable = reduction.pixels[rows, columns]
-        self._passed, self._places = np.unique(squares.ravel(), return_inverse=True)
-
-        self._without = self._aperture_sum(reduction.residuals[:, self._passed])
-        if reduction.project is None:
-            lit = companion.any(axis=0)
-            cross = companion[:, lit] @ reduction.data[:, lit].T
-            self._linear = cross + cross.T
-            self._quadratic = companion[:, lit].astype(float) @ companion[:, lit].T
-            self._companion = companion[:, self._passed]
-        else:
-            self._companion = reduction.project(companion)[:, self._passed]
-
-    def _aperture_sum(self, residuals: np.ndarray) -> float:
-        """Derotate residuals [frame, pixel passed over], take their median, and sum it in the aperture."""
-        places = self._places.reshape(len(residuals), -1)
-        squares = np.take_along_axis(residuals, places, axis=1).reshape(self._usable.shape) * self._usable
-        # One tall image holds all the squares, which their margins keep apart.
-        x, y = np.moveaxis(self._track, -1, 0)
-        y = y + squares.shape[1] * np.arange(len(squares))[:, None]
-        derotated = ndimage.map_coordinates(np.vstack(squares), [y, x], order=3, mode="nearest")
-        return float(np.median(derotated, axis=0) @ self._weights)
-
-    def signal(self, contrast: float) -> float:
-        """Return the aperture's sum with a companion of this contrast, less that without it."""
-        reduction = self._reduction
-        if reduction.project is None:
-            gram = reduction.gram + contrast * self._linear + contrast**2 * self._quadratic
-            frames = reduction.data[:, self._passed] + contrast * self._companion
-            residuals = pca_residuals(frames, reduction.ncomp, gram)
-        else:
-            residuals = reduction.residuals[:, self._passed] + contrast * self._companion
-        return self._aperture_sum(residuals) - self._without
+        pixels, weights = aperture_weights(len(self.image) // 2 + sky_xy, fwhm)
+        x, y = pixels.clip(0, len(self.image) - 1).T
+        return lambda contrast: (self._reduce(self._data + contrast * companion) - self.image)[y, x] @ weights
 
 
 def psf_for(frames: Cube, centering: Centering, psf: Any, exposure_ratio: Any) -> Psf:
@@ -268,14 +256,17 @@ def choose_subtraction(
         raise ValueError(f"method={method!r} needs reference stars, as library=. Without them the method is 'pca'.")
     ncomp = _USUAL_COMPONENTS if ncomp is None else integer(ncomp, "ncomp", 1)
     angles = model.exposures.angle[centering.good]
-    needed = ncomp + _SPARE_FRAMES
+    needed = ncomp + SPARE_FRAMES
     if len(angles) < needed:
         raise ValueError(f"{len(angles)} good frames are too few for ncomp={ncomp}; at least {needed} are needed.")
-    motion = math.radians(np.ptp(angles)) * radius / model.fwhm
-    if motion < _LEAST_MOTION:
-        raise ValueError(
-            f"The angles span {np.ptp(angles):.3g} degrees, so a companion moves by only {motion:.2g} FWHM and ADI "
-            "cannot tell it from the star. Check that the angles are in degrees, and from a pupil-stabilised "
-            "sequence; or use reference stars, as library=."
-        )
+    check_rotation(angles, radius / model.fwhm, "; or use reference stars, as library=")
     return None, ncomp
+
+
+def check_rotation(angles: np.ndarray, separation_fwhm: float, other_way: str = "") -> None:
+    """Refuse angles that move a companion at this separation so little that PCA cannot tell it from the star."""
+    if math.radians(np.ptp(angles)) * separation_fwhm < _LEAST_MOTION:
+        raise ValueError(
+            f"The angles span {np.ptp(angles):.3g} degrees, which is too little for ADI. Check that they are in "
+            f"degrees, and from a pupil-stabilised sequence{other_way}."
+        )

@@ -3,6 +3,7 @@
 import math
 import os
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from vip_qacits._warnings import WarningRecord
 from vip_qacits.frames._fields import grid_of, holds_flat_frames, may_be_flat_frames, unflattened
 
 Frames = slice | np.ndarray
+Read = Callable[..., np.ndarray]
 _WHOLE = slice(None)
 _MIN_SIDE = 5
 _LONGEST_FLAT_FRAME = 2048**2  # pixels, well beyond any simulated detector
@@ -179,41 +181,32 @@ class Cube(LazyCube):
         return np.lib.stride_tricks.sliding_window_view(block, shape, axis=(1, 2))[np.arange(len(block)), y, x]
 
 
-class _Binned(LazyCube):
-    """The means of consecutive frames of a cube, which ignore NaN. The last may hold fewer frames."""
+class _Derived(LazyCube):
+    """A cube whose frames a function computes."""
 
-    def __init__(self, cube: Cube, size: int) -> None:
-        super().__init__((math.ceil(len(cube) / size), *cube.shape[1:]), cube.dtype)
-        self._cube = cube
-        self._size = size
+    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Read) -> None:
+        super().__init__(shape, dtype)
+        self.read = read  # type: ignore[method-assign]
 
-    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        means = []
-        for index in frames.tolist():
-            block = self._cube.read(
-                slice(index * self._size, min((index + 1) * self._size, len(self._cube))), rows, columns
-            )
-            present = np.isfinite(block)
-            with np.errstate(invalid="ignore"):
-                means.append(block.sum(axis=0, where=present, dtype=float) / present.sum(axis=0))
-        return np.array(means, self.dtype)
+
+def derived(cube: Cube, read: Read, count: int | None = None) -> Cube:
+    """Return a cube like this one, of `count` frames, that is computed as it is read. See `LazyCube.read`."""
+    return Cube(_Derived((count or len(cube), *cube.shape[1:]), cube.dtype, read), unit=cube.unit, grid=cube.grid)
 
 
 def binned(cube: Cube, size: int) -> Cube:
-    """Return a cube whose frames are the means of `size` consecutive ones."""
-    return cube if size == 1 else Cube(_Binned(cube, size), unit=cube.unit, grid=cube.grid)
+    """Return a cube of the means of `size` consecutive frames, which ignore NaN. The last may hold fewer frames."""
 
+    def read(frames: np.ndarray, *window: slice) -> np.ndarray:
+        means = []
+        for first in (frames * size).tolist():
+            block = cube.read(slice(first, min(first + size, len(cube))), *window)
+            present = np.isfinite(block)
+            with np.errstate(invalid="ignore"):
+                means.append(block.sum(axis=0, where=present, dtype=float) / present.sum(axis=0))
+        return np.array(means, cube.dtype)
 
-class _Scaled(LazyCube):
-    """A cube times a number."""
-
-    def __init__(self, cube: Cube, factor: float) -> None:
-        super().__init__(cube.shape, cube.dtype)
-        self._cube = cube
-        self._factor = factor
-
-    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        return self._cube.read(frames, rows, columns) * self._factor
+    return cube if size == 1 else derived(cube, read, math.ceil(len(cube) / size))
 
 
 def matched(cube: Cube, unit: Any, grid: Any, name: str) -> Cube:
@@ -224,7 +217,10 @@ def matched(cube: Cube, unit: Any, grid: Any, name: str) -> Cube:
         return cube
     if not cube.unit.is_equivalent(unit):
         raise ValueError(f"The {name} is in {cube.unit}, but the other frames are in {unit}. Convert them to one unit.")
-    return Cube(_Scaled(cube, float(cube.unit.to(unit))), unit=unit, grid=cube.grid)
+    factor = float(cube.unit.to(unit))
+    converted = derived(cube, lambda *part: cube.read(*part) * factor)
+    converted.unit = unit
+    return converted
 
 
 def open_channels(array: Any, name: str = "cube") -> tuple[list[Cube], tuple[int, ...]]:
@@ -257,6 +253,14 @@ def open_channels(array: Any, name: str = "cube") -> tuple[list[Cube], tuple[int
     if len(shape) == 2:
         return [Cube(_sliced(array, (_WHOLE, _WHOLE))[None], None, unit, grid)], shape
     return [Cube(array, channel, unit, grid) for channel in (range(shape[0]) if len(shape) == 4 else [None])], shape
+
+
+def open_one_channel(frames: Any, name: str) -> Cube:
+    """Return one image or a cube of them, and refuse several channels."""
+    (cube, *others), shape = open_channels(frames, name)
+    if others:
+        raise ValueError(f"The {name} has shape {shape}; give one image or a cube of them, one channel at a time.")
+    return cube
 
 
 def as_array(array: Any, name: str = "cube") -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from vip_qacits.frames._bad_pixels import interpolate, outliers, pixel_noise
-from vip_qacits.frames._cube import Cube, open_channels, spread
+from vip_qacits.frames._cube import Cube, open_one_channel, spread
 from vip_qacits.frames._peaks import brightest_spot
-from vip_qacits.frames._registration import registered_means
-from vip_qacits.frames._shift import filled
+from vip_qacits.frames._registration import known_median, registered_means
+from vip_qacits.frames._shift import fill_from_nearest, filled
 
 PSF_RADIUS = 10.0  # lambda/D; beyond it a measured PSF is mostly noise
 _MOST_FRAMES = 32  # their median is far less noisy than any companion
@@ -55,9 +55,7 @@ def read_psf(psf: Any, sampling: float, radius: float = PSF_RADIUS) -> Psf:
 
     It may be anywhere in each. Images without a star are left out, and so are saturated ones if there are others.
     """
-    (frames, *others), shape = open_channels(psf, "psf")
-    if others:
-        raise ValueError(f"The psf has shape {shape}; give one image or a cube of them.")
+    frames = open_one_channel(psf, "psf")
     half = math.ceil(radius * sampling)
     found = [_read_star(frames, index, sampling, half) for index in spread(len(frames), _MOST_FRAMES)]
     stars = [star for star in found if star is not None]
@@ -72,8 +70,7 @@ def read_psf(psf: Any, sampling: float, radius: float = PSF_RADIUS) -> Psf:
     images = Cube(np.array([star.image for star in stars]))
     centres = half + np.array([star.offset for star in stars])
     centred = registered_means(images, centres, list(np.arange(len(stars))[:, None]), half, np.inf, False)
-    median = np.ma.median(np.ma.masked_invalid(centred), axis=0).filled(np.nan)
-    return Psf(median, np.zeros(2), False, stars[0].clipped)
+    return Psf(known_median(centred), np.zeros(2), False, stars[0].clipped)
 
 
 def _read_star(frames: Cube, index: int, sampling: float, half: int) -> Psf | None:
@@ -124,13 +121,13 @@ def _interpolate_lone_pixels(image: np.ndarray) -> None:
     image[wide] = np.nan
 
 
-def _fine_core(image: np.ndarray, peak: tuple[int, int], sampling: float) -> np.ndarray:
-    """Return the core about the pixel `peak` (row, column) on a fine grid, over its highest value."""
+def _fine_core(image: np.ndarray, sampling: float) -> np.ndarray:
+    """Return the core about the middle pixel on a fine grid, over its highest value."""
     half = math.ceil(_CORE_RADIUS * sampling) + 2
-    window = _cut_square(image, np.array(peak[::-1]), half)
-    nearest = ndimage.distance_transform_edt(np.isnan(window), return_distances=False, return_indices=True)
+    window = _cut_square(image, np.full(2, len(image) // 2), half)
+    fill_from_nearest(window)
     axis = half + sampling * np.arange(-_CORE_RADIUS, _CORE_RADIUS, 1 / _FINE_SAMPLING)
-    fine = ndimage.map_coordinates(window[*nearest], np.meshgrid(axis, axis, indexing="ij"), mode="nearest")
+    fine = ndimage.map_coordinates(window, np.meshgrid(axis, axis, indexing="ij"), mode="nearest")
     return fine / fine.max()
 
 
@@ -139,9 +136,9 @@ def _area_above(core: np.ndarray, level: float) -> float:
     return float(ndimage.binary_fill_holes(core > level).sum()) / _FINE_SAMPLING**2
 
 
-def core_fwhm(image: np.ndarray, peak: tuple[int, int], sampling: float) -> float:
+def core_fwhm(image: np.ndarray, sampling: float) -> float:
     """Return the diameter in pixels of the circle that has the area of the half-maximum contour."""
-    return 2 * sampling * math.sqrt(_area_above(_fine_core(image, peak, sampling), 0.5) / math.pi)
+    return 2 * sampling * math.sqrt(_area_above(_fine_core(image, sampling), 0.5) / math.pi)
 
 
 def _is_clipped(image: np.ndarray, sampling: float) -> bool:
@@ -149,9 +146,15 @@ def _is_clipped(image: np.ndarray, sampling: float) -> bool:
 
     The shape is judged, and not equal values, since a dark, a flat or a shift makes saturated pixels differ.
     """
-    middle = len(image) // 2
-    core = _fine_core(image, (middle, middle), sampling)
+    core = _fine_core(image, sampling)
     top = _area_above(core, _TOP)
     flat = top > _FLAT_TOP * _area_above(core, _BASE) or top > _WIDEST_TOP
-    inner = np.hypot(*np.indices(image.shape) - middle) < sampling
+    inner = np.hypot(*np.indices(image.shape) - len(image) // 2) < sampling
     return bool(flat and np.isnan(image[inner]).mean() <= _MOST_MISSING)
+
+
+def aperture_sum(image: np.ndarray, offset: Any, diameter: float) -> float:
+    """Return the flux in a circle whose centre is `offset` (x, y) from the pixel ``n // 2`` of a square image."""
+    from photutils.aperture import CircularAperture  # slow to import, and measuring a cube does without
+
+    return float(CircularAperture(len(image) // 2 + offset, diameter / 2).to_mask().get_values(image).sum())

@@ -1,5 +1,7 @@
 """Square frames registered on one point each, with NaN where the detector measured nothing."""
 
+from typing import Any
+
 import numpy as np
 
 from vip_qacits._work import map_chunks
@@ -37,6 +39,11 @@ def fill_missing(values: np.ndarray, known: np.ndarray) -> np.ndarray:
         means = values.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
         np.copyto(values, means, where=~known)
     return values
+
+
+def known_median(frames: Any) -> np.ndarray:
+    """Return each pixel's median over the frames that have a value there, and NaN where none has."""
+    return np.ma.median(np.ma.masked_invalid(frames), axis=0).filled(np.nan)
 
 
 def registered_means(

@@ -6,7 +6,6 @@ beforehand so that they do not ring, and are marked again where they have moved 
 """
 
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from vip_qacits._work import chunks, map_chunks
 from vip_qacits.frames._bad_pixels import interpolate, without_hot_pixels
 from vip_qacits.frames._cube import Cube
 
-Prepare = Callable[[np.ndarray], np.ndarray]
 _CHUNK_PIXELS = 700_000  # that one thread takes at a time
 _CACHED_PIXELS = 60_000  # of the frames that are multiplied at once, so that they stay in the processor's cache
 _MATRIX_SIDE = 320  # up to this size, matrix products are faster than FFTs
@@ -29,7 +27,7 @@ _CLEAR_SKY = 5.0  # a level this many median deviations (3.4 sigma) from zero is
 _LEAST_FRACTION = 1e-6  # of a pixel: a smaller remainder of a shift does not spread a missing pixel
 
 
-def _fill_from_nearest(frame: np.ndarray) -> None:
+def fill_from_nearest(frame: np.ndarray) -> None:
     """Give each NaN the value of the nearest known pixel, or zero if there is none."""
     missing = np.isnan(frame)
     if missing.all():
@@ -46,7 +44,7 @@ def filled(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
     interpolate(block, np.nan)
     for frame in np.unique(missing[np.isnan(values[missing])] // block[0].size):  # those with a wide hole
-        _fill_from_nearest(block[frame])
+        fill_from_nearest(block[frame])
     return block
 
 
@@ -73,19 +71,6 @@ def mark_moved(result: np.ndarray, missing: np.ndarray, shifts: np.ndarray) -> N
             marked[frames, rows, columns] = True
     marked[np.bincount(frames, minlength=count) == height * width] = True  # nothing enters an empty frame
     np.copyto(result, np.nan, where=marked[:, :height, :width])
-
-
-def _overlap(length: int, move: int) -> tuple[slice, slice]:
-    """Return where a line goes and where it comes from when it moves by whole pixels."""
-    first = min(max(move, 0), length)
-    last = min(max(length + move, 0), length)
-    return slice(first, last), slice(first - move, last - move)
-
-
-def _place(source: np.ndarray, move: list[int], result: np.ndarray) -> None:
-    """Move a frame by whole pixels (x, y) into `result`, and leave the rest of `result` as it is."""
-    (rows, from_rows), (columns, from_columns) = (_overlap(*pair) for pair in zip(result.shape, move[::-1]))
-    result[rows, columns] = source[from_rows, from_columns]
 
 
 def _clear_entered(frame: np.ndarray, move: list[int]) -> None:
@@ -127,10 +112,8 @@ def _by_matrices(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> N
 
 
 def _by_fft(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
-    """Shift by the fraction of a pixel, over a padding that leads from edge to edge, and then by whole pixels."""
+    """Apply it by transforms, over a padding that leads from one edge to the opposite one."""
     count, height, width = block.shape
-    whole = np.round(shifts).astype(int)
-    fractions = shifts - whole
     sides = [2 * fft.next_fast_len((side + _LEAST_PADDING + 1) // 2) for side in (height, width)]
     padded = np.empty((count, *sides), block.dtype)
     padded[:, :height, :width] = block
@@ -138,15 +121,14 @@ def _by_fft(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
         blend = np.sin(np.linspace(0, np.pi / 2, lines.shape[2] - length)) ** 2
         lines[..., length:] = lines[..., [length - 1]] * (1 - blend) + lines[..., [0]] * blend
     spectrum = fft.rfft2(padded)
-    ramp_x = np.exp(-2j * np.pi * fractions[:, :1] * fft.rfftfreq(sides[1]))
-    ramp_y = np.exp(-2j * np.pi * fractions[:, 1:] * fft.fftfreq(sides[0]))
+    ramp_x = np.exp(-2j * np.pi * shifts[:, :1] * fft.rfftfreq(sides[1]))
+    ramp_y = np.exp(-2j * np.pi * shifts[:, 1:] * fft.fftfreq(sides[0]))
     for ramp, side in zip((ramp_y, ramp_x), sides):
         ramp[:, side // 2] = ramp[:, side // 2].real  # the Nyquist wave stands for both signs
     spectrum *= ramp_y.astype(spectrum.dtype)[:, :, None]
     spectrum = fft.ifft(spectrum, axis=1, overwrite_x=True)
     spectrum *= ramp_x.astype(spectrum.dtype)[:, None]
-    for moved, move, frame in zip(fft.irfft(spectrum, axis=2, overwrite_x=True), whole.tolist(), result):
-        _place(moved, move, frame)
+    result[...] = fft.irfft(spectrum, axis=2, overwrite_x=True)[:, :height, :width]
 
 
 def shift_block(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> None:
@@ -178,19 +160,6 @@ def cropped_shape(shape: tuple[int, ...], crop: int | None) -> tuple[int, ...]:
     return (*shape[:-2], side, side)
 
 
-def _shifted_crops(cube: Cube, part: slice, shifts: np.ndarray, side: int, prepare: Prepare) -> np.ndarray:
-    """Return the middle of some moved frames. Only what moves there is read, with a margin."""
-    frame = np.array(cube.shape[:0:-1])
-    size = np.minimum(frame, side + 2 * _CROP_MARGIN)
-    sources = frame // 2 - shifts
-    corners = np.clip(np.round(sources).astype(int) - size // 2, 0, frame - size)
-    boxes = (np.s_[y : y + size[1], x : x + size[0]] for x, y in corners.tolist())
-    block = np.concatenate([cube.read(slice(i, i + 1), *box) for i, box in enumerate(boxes, part.start)])
-    shift_block(prepare(block), size // 2 - (sources - corners), block)
-    x, y = size // 2 - side // 2
-    return block[:, y : y + side, x : x + side]
-
-
 def shift_cube(
     cube: Cube,
     shifts: np.ndarray,
@@ -198,29 +167,30 @@ def shift_cube(
     lead: tuple[int, ...],
     nproc: int | None,
     progress: bool,
-    crop: int | None = None,
+    side: int | None = None,
     fix_hot: bool = False,
 ) -> None:
     """Write the moved frames to ``out[*lead]``, a few at a time. `out` is any array that takes slices.
 
-    With `crop`, a square of that side is written, in which the frames' pixel ``n // 2`` is pixel ``crop // 2``.
+    With a `side`, only that square is written, in which the frames' pixel ``n // 2`` is pixel ``side // 2``.
     With `fix_hot`, hot pixels are interpolated first, since they would ring along their row and column.
     """
-    direct = isinstance(out, np.ndarray) and not np.ma.isMaskedArray(out) and not hasattr(out, "unit")
-    prepare: Prepare = without_hot_pixels if fix_hot else np.asarray
+    direct = side is None and isinstance(out, np.ndarray) and not np.ma.isMaskedArray(out) and not hasattr(out, "unit")
     lock = threading.Lock()  # chunked stores lose writes that meet in one of their chunks
-    side = None if crop is None else cropped_shape(cube.shape, crop)[-1]
+    frame = size = np.array(cube.shape[:0:-1])
+    if side is not None:  # only what moves into the square is read, with a margin
+        size = np.minimum(frame, side + 2 * _CROP_MARGIN)
+        sources = frame // 2 - shifts
+        corners = np.clip(np.round(sources).astype(int) - size // 2, 0, frame - size)
+        shifts = size // 2 - (sources - corners)
+        x, y = size // 2 - side // 2
 
     def work(part: slice) -> None:
-        if side is None:
-            block = prepare(cube.read(part))
-            result = out[*lead, part] if direct else np.empty_like(block, order="C")
-            shift_block(block, shifts[part], result)
-        else:
-            result = _shifted_crops(cube, part, shifts[part], side, prepare)
-        if side is not None or not direct:
+        block = cube.read(part) if side is None else cube.cutouts(np.r_[part], corners[part], tuple(size[::-1]))
+        result = out[*lead, part] if direct else np.empty(block.shape, block.dtype)
+        shift_block(without_hot_pixels(block) if fix_hot else block, shifts[part], result)
+        if not direct:
             with lock:
-                out[*lead, part] = result
+                out[*lead, part] = result if side is None else result[:, y : y + side, x : x + side]
 
-    pixels = cube.shape[1] * cube.shape[2] if side is None else (side + 2 * _CROP_MARGIN) ** 2
-    map_chunks(work, len(cube), max(1, _CHUNK_PIXELS // pixels), nproc, "Recentring" if progress else None)
+    map_chunks(work, len(cube), max(1, _CHUNK_PIXELS // int(size.prod())), nproc, "Recentring" if progress else None)

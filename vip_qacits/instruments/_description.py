@@ -6,8 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from vip_qacits.instruments._systems import is_preset, preset_optics
-from vip_qacits.optics._optics import Optics, description_of
-from vip_qacits.optics._packed_masks import unpacked
+from vip_qacits.optics._optics import Optics, description_of, unpacked
 
 
 def compact_json(value: Any) -> str:

@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from vip_qacits._arguments import positive
-from vip_qacits.frames._cube import Cube
+from vip_qacits.frames._cube import Cube, open_one_channel
 from vip_qacits.instruments._systems import SystemLike, get_system
 from vip_qacits.loop._reading import Reading
 from vip_qacits.loop._sensor import TiltSensor
 from vip_qacits.optics._optics import Optics, optical_train
 from vip_qacits.optics.elements._apertures import Aperture
 from vip_qacits.optics.elements._pupil_grids import axes_in_d
-from vip_qacits.quadrants._flux import open_one_channel
 
 _DAMPING = 1e-7  # of the strongest actuator's power: it keeps those that barely touch the pupil from large strokes
 _MOST_RESIDUAL = 0.3  # of the tilt's rms: a mirror that errs by more would add an aberration with every correction

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from vip_qacits._arguments import pair, unit_of
 from vip_qacits._estimate import check_method, inside_frame
 from vip_qacits._warnings import WarningRecord
-from vip_qacits.frames._cube import Cube, matched, spread
+from vip_qacits.frames._cube import Cube, matched, open_one_channel, spread
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.instruments._systems import SystemLike, get_system
 from vip_qacits.loop._live_quadrants import LiveQuadrants, outer_curve
@@ -19,7 +19,7 @@ from vip_qacits.loop._trained_model import Setup, Vortex
 from vip_qacits.optics._optics import sampling_of
 from vip_qacits.quadrants._calibration import Calibration
 from vip_qacits.quadrants._estimators import Estimator, zones_in_use
-from vip_qacits.quadrants._flux import flux_on_scale_of, open_one_channel
+from vip_qacits.quadrants._flux import flux_on_scale_of
 from vip_qacits.quadrants._zones import Zones
 
 _MOST_PSF_FRAMES = 32  # as many as the star's flux is measured on

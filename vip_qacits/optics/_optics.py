@@ -4,7 +4,9 @@ Importing HCIPy and drawing a telescope's pupil take longer than measuring a sho
 this base class of `VortexSystem` where it can, and reads a preset's from the cache.
 """
 
+import base64
 import math
+import zlib
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
@@ -12,12 +14,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vip_qacits._arguments import SAMPLING_RANGE, floats, in_unit, integer, number, pair
-from vip_qacits.optics._imaging import OpticalTrain
-from vip_qacits.optics._throughput import throughput
+from vip_qacits._arguments import MAX_PUPIL_SIDE, SAMPLING_RANGE, floats, in_unit, integer, number, pair
+from vip_qacits.optics._imaging import OpticalTrain, throughput
 
 _MAS_PER_RADIAN = math.degrees(1) * 3.6e6
 _MAX_IMAGE_SIDE = 2048
+
+_LEVELS = 4095  # from dark to clear: rounding to these changes an image by under 1e-4 of its peak
+_MOST_BYTES = 2 * 2 * MAX_PUPIL_SIDE**2  # of the largest complex map
 
 
 class Optics:
@@ -200,3 +204,18 @@ def in_lambda_over_d(system: Optics, sampling: float) -> dict[str, float]:
     """Return what a pixel and, if it is known, a milliarcsecond are in lambda/D, as `in_unit` takes them."""
     resolution = resolution_of(system) or (system.pixel_scale and system.pixel_scale * sampling)
     return {"pix": 1 / sampling} | ({"mas": 1 / resolution} if resolution else {})
+
+
+def packed(values: np.ndarray) -> str:
+    """Return a square mask, real or complex, as text for a FITS header. Steps along its rows are mostly zero."""
+    levels = np.round(np.array([values.real, values.imag]) * _LEVELS).astype(int)
+    steps = np.diff(levels, prepend=0).astype("<i2")
+    return base64.b64encode(zlib.compress(steps.tobytes())).decode()
+
+
+def unpacked(text: str) -> np.ndarray:
+    """Undo `packed`."""
+    steps = np.frombuffer(zlib.decompressobj().decompress(base64.b64decode(text), _MOST_BYTES), "<i2")
+    side = round(np.sqrt(steps.size / 2))
+    real, imaginary = np.cumsum(steps.reshape(2, side, side), axis=-1) / _LEVELS
+    return real + 1j * imaginary if imaginary.any() else real

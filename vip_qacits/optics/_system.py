@@ -23,17 +23,13 @@ from vip_qacits._arguments import (
 )
 from vip_qacits.optics._focal_mask import MASKS
 from vip_qacits.optics._imaging import OpticalTrain, centred_axis
-from vip_qacits.optics._optics import Optics, resolution_of
-from vip_qacits.optics._packed_masks import packed
+from vip_qacits.optics._optics import Optics, packed, resolution_of
 from vip_qacits.optics.elements._apertures import load_masks
 from vip_qacits.optics.elements._elements import Camera, FocalMask, PupilMask
-from vip_qacits.optics.elements._pupil_grids import axes_in_d, checked_phase, regridded_phase
+from vip_qacits.optics.elements._pupil_grids import axes_in_d, regridded_phase
 from vip_qacits.optics.elements._shapes import annulus
 
-_PLAIN_ARGUMENTS = (
-    *("name", "charge", "mask", "mask_angle", "phase_step", "mask_wavelength", "mask_width", "leakage", "bandwidth"),
-    *("diameter", "wavelength", "pixel_scale", "focal_length", "pixel_integration", "rotation", "pupil_pixels"),
-)
+_NOT_PLAIN = ("pupil", "lyot_stop", "apodizer", "grid_width", "sources")  # every other argument is an attribute too
 _LEAST_MASK_WIDTH = 16.0  # lambda/D: the fit takes light from half as far
 _RECORDED_PIXELS = 384  # across the masks that go with a centering: enough to turn them without a blur
 
@@ -139,7 +135,8 @@ class VortexSystem(Optics, hcipy.OpticalSystem):
         self.leakage = number(leakage, "leakage", 0, 0.5)
         self.diameter = None if diameter is None else positive(diameter, "diameter", "m")
         self.wavelength = None if wavelength is None else number(wavelength, "wavelength", 1e-8, 1e-3, "m")
-        self.pixel_scale = None if pixel_scale is None else _pixel_scale(pixel_scale)
+        pixel_scale = in_unit(pixel_scale, "mas", "pixel_scale", {"mas / pix": 1.0})
+        self.pixel_scale = None if pixel_scale is None else positive(pixel_scale, "pixel_scale")
         self.focal_length = _metres(focal_length)
         self.bandwidth = _fractional_bandwidth(bandwidth, self.wavelength)
         self.pixel_integration = bool(pixel_integration)
@@ -376,7 +373,7 @@ class VortexSystem(Optics, hcipy.OpticalSystem):
 
     @functools.cached_property
     def _description(self) -> dict[str, Any]:  # type: ignore[override]
-        arguments = {name: getattr(self, name) for name in _PLAIN_ARGUMENTS}
+        arguments = {name: getattr(self, name) for name in self._arguments if name not in _NOT_PLAIN}
         if isinstance(self._arguments["mask_angle"], str):
             arguments["mask_angle"] = "pupil"
         width = max(1.0, self._unturned["pupil"].width, self._unturned["lyot_stop"].width)
@@ -391,7 +388,16 @@ class VortexSystem(Optics, hcipy.OpticalSystem):
         if grid is not None and grid.size == radians.size and grid != self.pupil_grid:
             axes = axes_in_d(grid, self.diameter, "phase")
             radians = regridded_phase(radians, axes, self._masks["pupil"].amplitude, self._train.axis)
-        return checked_phase(radians, self._train.pupil)
+        pupil = self._train.pupil
+        if radians.size != pupil.size:
+            raise ValueError(
+                f"phase has shape {radians.shape}. Give an array on the system's pupil_grid ({len(pupil)} a side), or "
+                "an hcipy.Field, which brings its own grid."
+            )
+        inside = np.where(pupil > 0, radians.reshape(pupil.shape), 0)
+        if not np.isfinite(inside).all():
+            raise ValueError("phase must be finite inside the pupil.")
+        return inside
 
 
 def _checked_charge(charge: Any, mask: str) -> int:
@@ -407,10 +413,6 @@ def _checked_charge(charge: Any, mask: str) -> int:
 
 def _metres(focal_length: Any) -> float | None:
     return None if focal_length is None else positive(focal_length, "focal_length", "m")
-
-
-def _pixel_scale(value: Any) -> float:
-    return positive(in_unit(value, "mas", "pixel_scale", {"mas / pix": 1.0}), "pixel_scale")
 
 
 def _fractional_bandwidth(bandwidth: Any, wavelength: float | None) -> float:

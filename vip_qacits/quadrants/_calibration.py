@@ -1,7 +1,7 @@
 """The paper's asymmetries, and the slopes that turn them into tilts: from the optics, from frames, or from a file."""
 
 import json
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,12 @@ from vip_qacits._atomic import PathLike, atomic_path
 from vip_qacits._text import read_text
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits._work import serial_blas
+from vip_qacits.centering._plot import new_figure
+from vip_qacits.frames._cube import open_one_channel
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.optics._optics import Optics, in_lambda_over_d, optical_train, sampling_of
-from vip_qacits.quadrants._flux import flux_on_scale_of, open_flux, open_one_channel
+from vip_qacits.quadrants._flux import flux_on_scale_of
 from vip_qacits.quadrants._zones import OUTER, WHOLE, ZONES, Quadrants, Zones, for_stop, zone_weights
 
 _FORMAT = "vip_qacits calibration"
@@ -100,8 +102,6 @@ class Calibration:
                 raise ValueError("it was not saved by Calibration.write")
             if (version := stored.pop("version", None)) != _FORMAT_VERSION:
                 raise ValueError(f"its format version is {version}; upgrade vip_qacits")
-            if unknown := set(stored) - {item.name for item in fields(cls)}:
-                raise ValueError(f"it has the unknown keys {', '.join(sorted(unknown))}")
             return cls(zones=Zones(**stored.pop("zones", {})), **stored)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{path} is not a readable calibration: {error}.") from None
@@ -118,10 +118,7 @@ class Calibration:
         -------
         matplotlib.figure.Figure
         """
-        if axes is None:
-            from matplotlib import pyplot
-
-            axes = pyplot.figure(figsize=(6, 4), layout="constrained").add_subplot()
+        axes = axes or new_figure(6, 4).subplots()
         points = np.reshape(self.points, (-1, 4))
         tilts = np.linspace(0, points[:, 0].max() if len(points) else 0.45, 100)
         for column, (zone, colour) in enumerate(zip(ZONES, ("black", "#0072b2", "#c1121f")), start=1):
@@ -205,7 +202,8 @@ def ideal_curve(system: Optics, sampling: float, zones: Zones, jitter: float, ma
             tilt = np.eye(2)[axis] * max_tilt * step / _STEPS + jitter * nodes[[i, j]]
             image = train.frame(tilt[None], shape, middle, sampling, system.pixel_integration, single)
             curve[step] += shares[i] * shares[j] * np.tensordot(weights[:, [axis, 2]], image)
-    return curve / (2 * shares.sum() ** 2 * open_flux(system, sampling, zones))
+    without_mask = (system.psf(sampling=sampling, size=shape[0]) * weights[WHOLE, 2]).sum()
+    return curve / (2 * shares.sum() ** 2 * without_mask)
 
 
 def is_clear(system: Optics) -> bool:
@@ -216,9 +214,8 @@ def is_clear(system: Optics) -> bool:
 
 def _law(tilts: np.ndarray, asymmetries: np.ndarray, zones: Zones, jitter: float) -> Calibration:
     """Fit each zone's `asymmetries` [point, zone], measured along the direction of `tilts` [point]."""
-    beta, gamma = np.linalg.lstsq(np.c_[tilts**3, tilts], asymmetries, rcond=None)[0]
-    slopes = {f"beta_{zone}": value for zone, value in zip(ZONES, beta)}
-    slopes |= {f"gamma_{zone}": value for zone, value in zip(ZONES, gamma)}
+    fitted = np.linalg.lstsq(np.c_[tilts**3, tilts], asymmetries, rcond=None)[0]
+    slopes = dict(zip(_SLOPES, fitted.T.flat))
     return Calibration(**slopes, zones=zones, jitter=jitter, points=tuple(np.c_[tilts, asymmetries]))
 
 
@@ -294,6 +291,7 @@ def calibrate_frames(
     """
     optics = get_optics(system)
     zones = for_stop(zones, optics.lyot_outer)
+    sampling = sampling_of(optics, given_or_grid_sampling(sampling, open_one_channel(cube, "cube").grid, optics))
     by_zone = measure_asymmetry(
         cube,
         optics,
@@ -306,9 +304,7 @@ def calibrate_frames(
     )
     measured = np.stack(list(by_zone.values()), axis=2)
     kept = np.isfinite(measured).all(axis=(1, 2))
-    grid = open_one_channel(cube, "cube").grid
-    units = in_lambda_over_d(optics, sampling_of(optics, given_or_grid_sampling(sampling, grid, optics)))
-    tilts = pairs(tilt, len(kept), "tilt", "", units)[kept]
+    tilts = pairs(tilt, len(kept), "tilt", "", in_lambda_over_d(optics, sampling))[kept]
     measured = measured[kept]
     radius = np.hypot(*tilts.T)
     if radius.max(initial=0) > 1:

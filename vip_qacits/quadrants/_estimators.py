@@ -1,20 +1,23 @@
-"""The paper's estimators: from quadrant sums [frame, zone, (x, y, total)] to tilts, flags, errors and warnings."""
-
-from collections.abc import Iterator
+"""The paper's estimators: from quadrant sums [frame, zone, (x, y, total)] to tilts, flags and errors."""
 
 import numpy as np
-from astropy.stats import mad_std
 
-from vip_qacits._warnings import WarningRecord
 from vip_qacits.centering._flags import Flag
 from vip_qacits.optics._optics import Optics
 from vip_qacits.quadrants._calibration import CALIBRATION_RANGE, Calibration, calibrate, ideal_curve, is_clear
-from vip_qacits.quadrants._zones import INNER, OUTER, WHOLE, ZONES, Zones, for_stop
+from vip_qacits.quadrants._zones import INNER, WHOLE, ZONES, Zones, for_stop
 from vip_qacits.theory._models import cubic_tilt
 
 METHODS = {"dual": ("inner", "outer"), "inner": ("inner",), "outer": ("outer",), "cubic": ("whole",)}
 _RANGES = {"dual": 0.25, "inner": 0.21, "outer": 0.5, "cubic": 0.55}  # lambda/D
 _LEAST_READING = 0.6  # of the true tilt: below this, a linear estimator is out of its range
+_LEAST_SLOPE_ERROR = 0.03  # that of the linear law itself, within its range
+LEAST_ERROR = 1e-4  # lambda/D: keeps the weight of a noise-free frame finite
+_USUAL_TILT = 0.2  # lambda/D: the leak is quadratic in the tilt up to about here
+_LEAST_TILT = 0.05  # lambda/D: the cubic law has no slope at zero, and is judged no nearer than this
+# The tilt error, in lambda/D, for each unit of the square root of the light that aberrations add: from the paper's
+# experiment with f^-2 screens.
+_SPECKLE_ERROR = 0.13
 _NO_STAR = int(Flag.NO_STAR)
 _OUT_OF_RANGE = int(Flag.OUT_OF_RANGE)
 
@@ -110,7 +113,7 @@ class Estimator:
         """Return the rough error, in lambda/D, of one frame on its own."""
         radius = np.hypot(*tilt)
         slope_error = self.guess_slope_error(leak[INNER] - self.inner_growth(radius), radius)
-        return np.hypot(self.guess_speckle_error(radius, leak), slope_error * tilt) + _LEAST_ERROR
+        return np.hypot(self.guess_speckle_error(radius, leak), slope_error * tilt) + LEAST_ERROR
 
     def tilt(self, sums: np.ndarray) -> np.ndarray:
         """Return [..., 2], in lambda/D, for the sums of one frame or of many."""
@@ -125,97 +128,3 @@ class Estimator:
         """
         beyond = (np.hypot(*tilt.T) > self._range) | (leak.T[INNER] > 1.5 * floor + self._most_leak)
         return np.where(leak.T[self.used[-1]] < self._least_leak, _NO_STAR, beyond * _OUT_OF_RANGE)
-
-
-_MOST_SLOPE_ERROR = 0.3
-_MOST_DISAGREEMENT = 0.15  # lambda/D
-_LEAST_SLOPE_ERROR = 0.03  # that of the linear law itself, within its range
-_LEAST_ERROR = 1e-4  # lambda/D: keeps the weight of a noise-free frame finite
-_USUAL_TILT = 0.2  # lambda/D: the leak is quadratic in the tilt up to about here
-_LEAST_TILT = 0.05  # lambda/D: the cubic law has no slope at zero, and is judged no nearer than this
-# The tilt error, in lambda/D, for each unit of the square root of the light that aberrations add: from the paper's
-# experiment with f^-2 screens.
-_SPECKLE_ERROR = 0.13
-
-
-def off_scale(estimator: Estimator, leak: np.ndarray) -> WarningRecord | None:
-    """Say so if the typical `leak` [frame, zone] is one that no star behind this mask can have."""
-    zone = estimator.used[-1]
-    typical = float(np.median(leak[:, zone]))
-    least = estimator.leaks[0, zone]
-    if 0.4 * least - 1e-4 <= typical <= 1.5:
-        return None
-    return WarningRecord(
-        "wrong_flux_scale",
-        f"The frames hold {typical:.3g} of the star's flux, where {least:.2g} to 1 is possible, so psf or flux is not "
-        "on the cube's flux scale and the tilts are wrong.",
-        "Give exposure_ratio or an unnormalised PSF, or use method='fit', which needs neither.",
-        doubts_positions=True,
-    )
-
-
-class Review:
-    """Looks over the `sums` and `leak` of a sequence's usable frames. `floor` is the inner leak at zero tilt."""
-
-    def __init__(self, estimator: Estimator, sums: np.ndarray, leak: np.ndarray, floor: float) -> None:
-        self._estimator = estimator
-        ideal = estimator.ideal
-        self._tilt = estimator.tilt(sums)
-        radius = np.hypot(*self._tilt.T)
-        self._speckle_error = estimator.guess_speckle_error(radius, leak)
-        self._jitter = estimator.guess_jitter(floor)
-        self._slope_error = estimator.guess_slope_error(floor, float(np.median(radius)))
-        cubic = estimator.method == "cubic"
-        slopes = [
-            getattr(estimator.given, name, None) or getattr(ideal, name) for name in ("gamma_inner", "gamma_outer")
-        ]
-        self._zones = None if cubic or not all(slopes) else sums[:, [INNER, OUTER], :2] / np.c_[slopes] / estimator.flux
-
-    def warnings(self, both_zones: bool) -> Iterator[WarningRecord]:
-        """Yield the warnings. Without `both_zones`, the inner one is saturated or missing."""
-        estimator = self._estimator
-        if estimator.method == "cubic" and not is_clear(estimator.system):
-            yield WarningRecord(
-                "cubic_unsuited",
-                "The cubic estimator is for a clear pupil, and this one is obstructed.",
-                "Use 'dual' or 'fit'.",
-                doubts_positions=True,
-            )
-        if estimator.method == "cubic" and estimator.system.mask == "fqpm":
-            yield WarningRecord(
-                "cubic_unsuited",
-                "The cubic estimator has a vortex's cross term, so behind a four-quadrant mask it reads up to 50% too "
-                "high on the diagonals.",
-                "Use method='fit'.",
-                doubts_positions=True,
-            )
-        if both_zones and self._slope_error > _MOST_SLOPE_ERROR:
-            yield WarningRecord(
-                "jitter_changes_slope",
-                f"The core leaks as it would with a jitter of {self._jitter:.2f} lambda/D, which changes the "
-                f"estimator's slope by {self._slope_error:.0%}.",
-                "Use method='fit', or calibrate(system, jitter=...).",
-                doubts_positions=True,
-            )
-        if both_zones and self._zones is not None:
-            apart = np.hypot(*(self._zones[:, 0] - self._zones[:, 1]).T)
-            inner, outer = (self._zones - self._zones.mean(axis=0)).swapaxes(0, 1)
-            opposed = len(inner) >= 10 and (inner * outer).sum() < -0.5 * np.sqrt((inner**2).sum() * (outer**2).sum())
-            if np.median(apart) > _MOST_DISAGREEMENT or (opposed and outer.std() > 0.01):
-                yield WarningRecord(
-                    "zones_disagree",
-                    f"The inner and outer zones disagree by {np.median(apart):.2f} lambda/D"
-                    f"{', and move in opposite directions' if opposed else ''}, so the linear slopes do not hold.",
-                    "Check vortex_xy, or use method='fit'.",
-                    doubts_positions=True,
-                )
-
-    def errors(self, tilt: np.ndarray, both_zones: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return rough 1-sigma errors in lambda/D: of each frame's `tilt`, and common to all."""
-        middle = np.median(self._tilt, axis=0)
-        gain = self._slope_error
-        common = self._speckle_error
-        changing = np.full(2, common)
-        if both_zones and self._zones is not None and len(self._tilt) >= 10:
-            changing = mad_std(self._zones[:, 0] - self._zones[:, 1], axis=0) / np.sqrt(2)
-        return np.hypot(changing, gain * (tilt - middle)) + _LEAST_ERROR, np.hypot(common, gain * middle) + _LEAST_ERROR

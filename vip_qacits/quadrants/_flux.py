@@ -7,49 +7,12 @@ import numpy as np
 
 from vip_qacits._arguments import SAMPLING_RANGE, positive, unit_of, without_unit
 from vip_qacits._warnings import WarningRecord, warn
-from vip_qacits.frames._cube import Cube, open_channels
+from vip_qacits.frames._cube import Cube, open_one_channel
 from vip_qacits.frames._fields import pixel_step, sampling_on
 from vip_qacits.frames._psf import PSF_RADIUS, read_psf
 from vip_qacits.frames._registration import middle_square
 from vip_qacits.optics._optics import Optics
 from vip_qacits.quadrants._zones import Zones, zone_weights
-
-
-def open_one_channel(frames: Any, name: str) -> Cube:
-    """Return one image or a cube of them, and refuse several channels."""
-    (cube, *others), shape = open_channels(frames, name)
-    if others:
-        raise ValueError(f"The {name} has shape {shape}; give one image or a cube of them, one channel at a time.")
-    return cube
-
-
-def open_flux(system: Optics, sampling: float, zones: Zones) -> float:
-    """Return the share of the light entering the pupil that reaches the whole zone without the mask."""
-    weights = zone_weights(zones, sampling, (0, 0))[0, 2]
-    return float((system.psf(sampling=sampling, size=len(weights)) * weights).sum())
-
-
-def _measure_flux(
-    psf: Cube, system: Optics, sampling: float, zones: Zones, on_doubt: Callable[[WarningRecord], None]
-) -> float:
-    star = read_psf(psf, sampling, max(PSF_RADIUS, 2 * zones.radius))
-    if star.clipped:
-        on_doubt(
-            WarningRecord(
-                "saturated_psf_flux",
-                "The PSF's core is flat on top, as if saturated or clipped, so the star's flux is too low and offsets "
-                "may be too large.",
-                "Give a shorter exposure of the star as psf=, or its flux as flux=.",
-                doubts_positions=True,
-            )
-        )
-    weights = zone_weights(zones, sampling, tuple(star.offset))[0, 2]
-    image = middle_square(star.image, len(weights) // 2)
-    total = np.nansum(image * weights)
-    if np.isnan(image).any():  # the system's own PSF says what the missing pixels held
-        ideal = system.psf(sampling=sampling, size=len(weights)) * weights
-        total *= ideal.sum() / ideal[np.isfinite(image)].sum()
-    return float(total)
 
 
 def flux_on_scale_of(
@@ -74,17 +37,25 @@ def flux_on_scale_of(
     ratio = positive(without_unit(ratio) if cube is None else ratio, "exposure_ratio")
     if star is None:
         return None if flux is None else ratio * positive(getattr(flux, "value", flux), "flux")
-    sampling = _psf_sampling(star.grid, cube and cube.grid, system, sampling)
-    return ratio * _measure_flux(star, system, sampling, zones, on_doubt)
+    if star.grid is not None and cube is not None and cube.grid is not None:
+        in_the_same_unit = sampling * pixel_step(cube.grid) / pixel_step(star.grid)
+        is_possible = SAMPLING_RANGE[0] <= in_the_same_unit <= SAMPLING_RANGE[1]
+        sampling = in_the_same_unit if is_possible else sampling_on(star.grid, system) or sampling
 
-
-def _psf_sampling(psf_grid: Any, cube_grid: Any, system: Optics, sampling: float) -> float:
-    if psf_grid is None or cube_grid is None:
-        return sampling
-    in_the_same_unit = sampling * pixel_step(cube_grid) / pixel_step(psf_grid)
-    if SAMPLING_RANGE[0] <= in_the_same_unit <= SAMPLING_RANGE[1]:
-        return in_the_same_unit
-    return sampling_on(psf_grid, system) or sampling
+    found = read_psf(star, sampling, max(PSF_RADIUS, 2 * zones.radius))
+    if found.clipped:
+        statement = (
+            "The PSF's core is flat on top, as if saturated or clipped, so the star's flux is too low and offsets may "
+            "be too large."
+        )
+        remedy = "Give a shorter exposure of the star as psf=, or its flux as flux=."
+        on_doubt(WarningRecord("saturated_psf_flux", statement, remedy, True))
+    weights = zone_weights(zones, sampling, tuple(found.offset))[0, 2]
+    image = middle_square(found.image, len(weights) // 2)
+    if np.isnan(image).any():  # the system's own PSF says what the missing pixels held
+        ideal = system.psf(sampling=sampling, size=len(weights)) * weights
+        ratio *= ideal.sum() / ideal[np.isfinite(image)].sum()
+    return float(ratio * np.nansum(image * weights))
 
 
 def _plain_ratio(ratio: Any, star_unit: Any, cube_unit: Any, on_doubt: Callable[[WarningRecord], None]) -> Any:

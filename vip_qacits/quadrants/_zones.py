@@ -39,9 +39,9 @@ class Zones:
 
     def __post_init__(self) -> None:
         choice(self.shape, ("square", "round"), "shape")
-        object.__setattr__(self, "radius", number(self.radius, "The zones' radius", 0.5, 12))
+        vars(self)["radius"] = number(self.radius, "The zones' radius", 0.5, 12)
         if self.boundary is not None:
-            object.__setattr__(self, "boundary", number(self.boundary, "The zones' boundary", 0.1, self.radius))
+            vars(self)["boundary"] = number(self.boundary, "The zones' boundary", 0.1, self.radius)
 
 
 def for_stop(zones: Zones | None, lyot_outer: float) -> Zones:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from vip_qacits._arguments import integer
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics
-from vip_qacits.centering._measured_cube import measured_frames, positions_of
+from vip_qacits.centering._measured_cube import measured_frames, registered_frames
 from vip_qacits.centering._photometry import good_frames, usual_flux
 from vip_qacits.frames._cube import spread
-from vip_qacits.frames._registration import fill_missing, middle_square, registered_means, usable_pixels
+from vip_qacits.frames._registration import fill_missing, middle_square, usable_pixels
 from vip_qacits.optics._optics import optical_train
 
 _SAME_SAMPLING = 0.015  # this moves the ring at 3 lambda/D by 0.05; recalibrations of a pixel scale are smaller
@@ -161,10 +161,15 @@ def reference_library(nights: Any, *, crop: int | None = None, progress: bool = 
         first = next((setup for setup in setups if setup.background_subtracted is not None), setups[0])
         setups[-1].check_like(first)
         try:
-            blocks.append(_on_one_scale(cube, centering, largest_half, progress))
+            night = measured_frames(cube, centering)
+            good = np.flatnonzero(good_frames(centering))
+            if math.isnan(flux := usual_flux(centering)):
+                raise ValueError("Its centering has no flux to scale it by. Measure it with estimate_centering.")
         except ValueError as error:
             raise ValueError(f"{name} cannot be used. {error}") from None
-        kept.append(centering[centering.good])
+        half = int(min(max(centering.frame_shape) // 2, largest_half))
+        blocks.append((registered_frames(night, centering, "vortex", good, half, progress) / flux).astype(np.float32))
+        kept.append(centering[good])
     if not blocks:
         raise ValueError("There are no nights. Give a list of (cube, centering) pairs.")
     half = min(block.shape[-1] for block in blocks) // 2
@@ -183,28 +188,13 @@ def reference_library(nights: Any, *, crop: int | None = None, progress: bool = 
 
 def _named(nights: Any) -> Iterator[tuple[str, Any, Centering]]:
     """Yield each night's name, cube and centering. Without a name, it is called by its index and its first file."""
-    pairs: Iterable[tuple[Any, Any]] = nights.items() if isinstance(nights, Mapping) else enumerate(nights)
-    for key, pair in pairs:
+    has_names = isinstance(nights, Mapping)
+    for key, pair in nights.items() if has_names else enumerate(nights):
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Centering)):
             raise TypeError("Each night must be a pair of a cube and its Centering, as in [(cube, centering)].")
         cube, centering = pair
-        name = str(key) if isinstance(nights, Mapping) else f"night {key}"
-        if not isinstance(nights, Mapping) and len(centering) and centering.files[0]:
-            name += f" ({centering.files[0]})"
-        yield name, cube, centering
-
-
-def _on_one_scale(cube: Any, centering: Centering, largest_half: float, progress: bool) -> np.ndarray:
-    """Return a night's good frames on the vortex, over the star's flux."""
-    frames = measured_frames(cube, centering)
-    one_per_bin = list(np.flatnonzero(good_frames(centering))[:, None])
-    flux = usual_flux(centering)
-    if math.isnan(flux):
-        raise ValueError("Its centering has no flux to scale it by. Measure it with estimate_centering.")
-    half = int(min(max(centering.frame_shape) // 2, largest_half))
-    saturation = centering.parameters.get("saturation")
-    block = registered_means(frames, positions_of(centering, "vortex"), one_per_bin, half, saturation, progress)
-    return (block / flux).astype(np.float32)
+        file = f" ({centering.files[0]})" if any(centering.files[:1]) else ""
+        yield str(key) if has_names else f"night {key}{file}", cube, centering
 
 
 def closest_references(target: Centering, reference: Centering | ReferenceLibrary, count: int) -> np.ndarray:

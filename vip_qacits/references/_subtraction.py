@@ -13,10 +13,10 @@ from vip_qacits._arguments import choice, integer
 from vip_qacits._work import map_chunks
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import static_phase
-from vip_qacits.centering._measured_cube import measured_frames, positions_of
+from vip_qacits.centering._measured_cube import measured_frames, positions_of, registered_frames
 from vip_qacits.centering._photometry import FLUX_WINDOW, good_frames, image_sampling
 from vip_qacits.frames._cube import spread
-from vip_qacits.frames._registration import middle_square, registered_means, usable_pixels
+from vip_qacits.frames._registration import middle_square, usable_pixels
 from vip_qacits.frames._rotation import angle_list, rotate
 from vip_qacits.frames._shift import shift_block
 from vip_qacits.optics._optics import optical_train
@@ -96,17 +96,12 @@ def subtract_references(
     frames = measured_frames(cube, centering)
     references = ReferenceModel(library, centering, method, ncomp)
     half = max(centering.frame_shape) // 2
-    vortex = positions_of(centering, "vortex")
-    offsets = positions_of(centering, "star") - vortex
-    saturation = centering.parameters.get("saturation")
+    offsets = positions_of(centering, "star") - positions_of(centering, "vortex")
     turns = np.radians(np.zeros(len(frames)) if angles is None else angle_list(angles, len(frames)))
     masks = None if exclude is None else _checked_masks(exclude, frames.shape, any_size=angles is not None)
 
-    def on_vortex(numbers: np.ndarray) -> np.ndarray:
-        return registered_means(frames, vortex, list(numbers[:, None]), half, saturation, False)
-
     good = np.flatnonzero(good_frames(centering))
-    sample = on_vortex(good[spread(len(good), _SAMPLE_FRAMES)])
+    sample = registered_frames(frames, centering, "vortex", good[spread(len(good), _SAMPLE_FRAMES)], half, False)
     pixels = usable_pixels(np.isfinite(sample)) & middle_square(library.usable, half)
     from_vortex = np.argwhere(pixels)[:, ::-1] - half
     fit_starlight = references.frame_fitter(pixels)
@@ -115,7 +110,7 @@ def subtract_references(
 
     def subtract(part: slice) -> None:
         numbers = np.arange(part.start, part.stop)
-        block = on_vortex(numbers)
+        block = registered_frames(frames, centering, "vortex", numbers, half, False)
         residuals = np.zeros_like(block)
         for number, values, residual in zip(numbers, block[:, pixels], residuals):
             known = np.isfinite(values)
@@ -213,8 +208,7 @@ class ReferenceModel:
 
         Subspace iteration takes a time in proportion to the library, where a full SVD takes its square.
         """
-        matrix = middle_square(self._library.frames, len(pixels) // 2)[:, pixels].astype(float)
-        matrix -= matrix.mean(axis=1, keepdims=True)
+        matrix = _less_level(middle_square(self._library.frames, len(pixels) // 2)[:, pixels].astype(float))
         series = np.random.default_rng(0).normal(size=(len(matrix), self.ncomp + _SPARE_COMPONENTS))
         for _ in range(_SUBSPACE_ROUNDS):
             series = np.linalg.qr(matrix @ (matrix.T @ series))[0]

@@ -16,10 +16,9 @@ from vip_qacits._arguments import floats
 from vip_qacits._atomic import PathLike, atomic_path
 from vip_qacits._version import __version__
 from vip_qacits.centering import _selection, _summary
-from vip_qacits.centering._centering import Centering
+from vip_qacits.centering._centering import Centering, check_shape
 from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.centering._flags import PLAIN_WORDS, SELECTION, Flag
-from vip_qacits.centering._frames import check_shape
 from vip_qacits.centering._measured_cube import checked_centering
 from vip_qacits.centering._plot import FLAGGED, KEPT, REJECTED, Quantity, axis_top, quantities
 from vip_qacits.frames._cube import Cube, open_channels
@@ -50,13 +49,6 @@ _DATA_BYTES = 7_500_000
 _THUMBNAIL_BYTES = (100_000, 2_500_000)
 
 
-def _bokeh_scripts() -> list[str]:
-    """Return BokehJS from the installed package, without importing its Python side, which takes a second."""
-    package: Any = importlib.util.find_spec("bokeh")
-    folder = Path(package.origin).parent / "server" / "static" / "js"
-    return [(folder / name).read_text("utf-8") for name in ("bokeh.min.js", "bokeh-api.min.js")]
-
-
 def _middle_channel(cube: Any, centering: Centering) -> tuple[Cube, float]:
     """Return the frames to show, and their pixels per lambda/D."""
     channels, shape = open_channels(cube)
@@ -64,13 +56,6 @@ def _middle_channel(cube: Any, centering: Centering) -> tuple[Cube, float]:
     middle = len(channels) // 2
     measured = centering.parameters.get("channels", [])
     return channels[middle], measured[middle]["sampling"] if len(measured) == len(channels) else centering.sampling
-
-
-def _seconds(exposure: Any, count: int) -> np.ndarray:
-    seconds = floats(exposure, "exposure", "s").ravel()
-    if len(seconds) not in (1, count) or not (np.isfinite(seconds) & (seconds > 0)).all():
-        raise ValueError(f"exposure must be one time above zero in seconds, or one for each of the {count} frames.")
-    return np.broadcast_to(seconds, count)
 
 
 def _flags_to_tolerate(centering: Centering) -> list[dict[str, Any]]:
@@ -111,41 +96,16 @@ def _compress(data: bytes) -> str:
     return base64.b64encode(zlib.compress(data, 1)).decode()
 
 
-def _pack(values: Any, kind: str) -> dict[str, str]:
-    """Return an array for the browser. Its first bytes come first, then its second, since that compresses best."""
+def _pack(values: Any) -> Any:
+    """Return an array for the browser, and anything else as it is.
+
+    The array's first bytes come first, then its second, since that compresses best.
+    """
+    if not isinstance(values, np.ndarray):
+        return values
+    kind = values.dtype.str[1:]
     array = np.ascontiguousarray(values, "<" + kind).ravel()
     return {"kind": kind, "bytes": _compress(array.view("u1").reshape(-1, array.itemsize).T.tobytes())}
-
-
-def _pack_columns(centering: Centering, extras: dict[str, np.ndarray | None]) -> dict[str, Any]:
-    """Return the per-frame values. Those that decide the selection are exact, so the page agrees with `reject`."""
-    exact = _selection.measures(centering) | {"x": centering.tilt[:, 0], "y": centering.tilt[:, 1]}
-    columns = {name: _pack(values, "f8") for name, values in exact.items()}
-    columns |= {name: _pack(values, "f4") for name, values in extras.items() if values is not None}
-    if np.isfinite(centering.times).any():
-        unix_days = centering.times - 40587  # the modified Julian date of 1970-01-01
-        columns["milliseconds"] = _pack(np.round(unix_days * 86400e3), "f8")
-    return columns | {"flags": _pack(centering.flags, "i4")}
-
-
-def _pack_thumbnails(centering: Centering, thumbnails: _pictures.Thumbnails) -> dict[str, Any]:
-    """Return the thumbnails, with the vortex and the star in each as shares of its side."""
-    side = thumbnails.levels.shape[-1]
-    places = np.hstack([centering.vortex_xy, centering.star_xy])[thumbnails.frames] - np.tile(thumbnails.corners, 2)
-    return {
-        "side": side,
-        "width": thumbnails.width,
-        "palette": _pictures.css_colours(_pictures.BRIGHTNESS, 256),
-        "frames": _pack(thumbnails.frames, "i4"),
-        "levels": _pack(thumbnails.levels, "u1"),
-        "marks": _pack((places + 0.5) / (side * thumbnails.binning), "f4"),
-    }
-
-
-def _results_folder(results: Path, page: Path) -> dict[str, Any]:
-    """Return the folder that the commands name, and whether the `page` is written in it and so will move with it."""
-    named = results.resolve() if results.name in ("", "..") else results  # the selection goes beside it, by its name
-    return {"path": str(named), "holdsPage": page.resolve().parent == results.resolve()}
 
 
 def _saved_rules(centering: Centering) -> dict[str, Any]:
@@ -167,9 +127,17 @@ def _gain_rows(centering: Centering, comparison: "Table") -> list[dict[str, Any]
     return rows
 
 
-def _script_data(centering: Centering, limits: list[Quantity]) -> dict[str, Any]:
-    """Return what the page's scripts need to know besides the frames' values, ready for JSON."""
+def _script_data(centering: Centering, limits: list[Quantity], extras: dict[str, Any]) -> dict[str, Any]:
+    """Return what the page's scripts need, ready for JSON. `extras` has further values for each frame, or None."""
+    # The values that decide the selection are exact, so that the page agrees with `reject`.
+    columns = _selection.measures(centering) | dict(zip("xy", centering.tilt.T))
+    columns["flags"] = centering.flags.astype("i4")
+    columns |= {name: values.astype("f4") for name, values in extras.items() if values is not None}
+    if np.isfinite(centering.times).any():
+        unix_days = centering.times - 40587  # the modified Julian date of 1970-01-01
+        columns["milliseconds"] = np.round(unix_days * 86400e3)
     return {
+        "columns": {name: _pack(values) for name, values in columns.items()},
         "files": _compress(json.dumps(centering.files.tolist()).encode()),
         "limits": [{key: getattr(each, key) for key in ("name", "title", "unit", "top")} for each in limits],
         "rules": _saved_rules(centering),
@@ -194,9 +162,12 @@ def _render(**values: Any) -> str:
     )
     environment.filters["typeset"] = _summary.typeset
     environment.filters["three_digits"] = lambda value: f"{float(f'{value:.3g}'):g}"
+    # BokehJS comes from the installed package, without importing its Python side, which takes a second.
+    bokeh: Any = importlib.util.find_spec("bokeh")
+    libraries = [Path(bokeh.origin).parent / f"server/static/js/{name}.min.js" for name in ("bokeh", "bokeh-api")]
     return environment.get_template("page.html").render(
         style=(_FOLDER / "page.css").read_text("utf-8"),
-        scripts=[*_bokeh_scripts(), *((_FOLDER / name).read_text("utf-8") for name in _SCRIPTS)],
+        scripts=[path.read_text("utf-8") for path in (*libraries, *map(_FOLDER.joinpath, _SCRIPTS))],
         time_colours=_pictures.TIME,
         version=__version__,
         **values,
@@ -257,20 +228,31 @@ def write_report(
     if not len(checked_centering(centering)):
         raise ValueError("The centering has no frames. Give the one from before Centering.select.")
     turns = None if angles is None else angle_list(angles, len(centering))
-    seconds = None if exposure is None else _seconds(exposure, len(centering))
+    seconds = None
+    if exposure is not None:
+        seconds = floats(exposure, "exposure", "s").ravel()
+        if len(seconds) not in (1, len(centering)) or not (np.isfinite(seconds) & (seconds > 0)).all():
+            raise ValueError(
+                f"exposure must be one time above zero in seconds, or one for each of the {len(centering)} frames."
+            )
+        seconds = np.broadcast_to(seconds, len(centering))
     with atomic_path(path, overwrite) as scratch:
         plotted = quantities(centering)
         limits = plotted + _other_limits(centering)
-        data = _script_data(centering, limits)
-        data["columns"] = _pack_columns(centering, {"angles": turns, "exposure": seconds})
-        data["results"] = None if results is None else _results_folder(Path(results).expanduser(), scratch)
+        data = _script_data(centering, limits, {"angles": turns, "exposure": seconds})
+        data["results"] = None
+        if results is not None:
+            # The selection goes beside the folder, by its name. A page that is written in it will move with it.
+            folder = Path(results).expanduser()
+            named = folder.resolve() if folder.name in ("", "..") else folder
+            data["results"] = {"path": str(named), "holdsPage": scratch.resolve().parent == folder.resolve()}
         data["gains"] = [] if comparison is None else _gain_rows(centering, comparison)
         median = []
         if cube is not None:
             frames, sampling = _middle_channel(cube, centering)
             room = int(np.clip(_DATA_BYTES - len(json.dumps(data)), *_THUMBNAIL_BYTES)) * 3 // 4  # before base64
             thumbnails = _pictures.thumbnails(centering, frames, sampling, _MOST_THUMBNAILS, room)
-            data["thumbnails"] = _pack_thumbnails(centering, thumbnails)
+            data["thumbnails"] = {name: _pack(values) for name, values in thumbnails.items()}
             median = _pictures.median_frame(centering, frames, sampling, system)
         figures = _summary.facts(centering)
         cards = {} if header is None else {name: header_text(header, key) for name, key in _HEADER_KEYS.items()}

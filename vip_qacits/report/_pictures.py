@@ -4,17 +4,18 @@ import base64
 import io
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from vip_qacits._work import chunks
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import usable
 from vip_qacits.fit._model_image import model_image
 from vip_qacits.frames._cube import Cube, plain, spread
+from vip_qacits.frames._registration import known_median
 from vip_qacits.frames._shift import shift_block
 
 # Colour scales, as evenly spaced stops. The first and last grow steadily lighter, so they survive printing in grey.
@@ -32,28 +33,7 @@ _LARGEST_PICTURE = 400  # pixels a side; larger images are cropped about their c
 _DEEPEST = 0.3  # of the peak; the dark lobes that ADI leaves would otherwise take half of a colour scale
 _MISSING = 205  # the grey of pixels without a value
 
-
-@dataclass(frozen=True)
-class Picture:
-    """An image with its colour scale."""
-
-    title: str
-    uri: str
-    colours: list[str]
-    low: float
-    high: float
-    caption: str
-
-
-@dataclass(frozen=True)
-class Thumbnails:
-    """Cutouts of some `frames` as levels from 0 to 255, with the (x, y) of their `corners` in the frames' pixels."""
-
-    frames: np.ndarray
-    levels: np.ndarray
-    corners: np.ndarray
-    binning: int
-    width: float  # lambda/D
+Picture = dict[str, Any]  # an image with its colour scale, as page.html takes it
 
 
 def palette(stops: list[str], count: int = 256) -> np.ndarray:
@@ -87,7 +67,7 @@ def _picture(title: str, image: np.ndarray, colours: list[str], low: float, high
     pixels = np.where(np.isfinite(image)[..., None], palette(colours)[levels], _MISSING).astype("u1")
     Image.fromarray(pixels[::-1]).save(buffer := io.BytesIO(), "png")
     uri = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-    return Picture(title, uri, colours, low, high, caption)
+    return {"title": title, "uri": uri, "colours": colours, "low": low, "high": high, "caption": caption}
 
 
 def _vortex_positions(centering: Centering) -> np.ndarray:
@@ -105,10 +85,6 @@ def _cutouts(cube: Cube, frames: np.ndarray, centres: np.ndarray, side: int) -> 
     return np.where(np.isfinite(block), block, np.nan), corners
 
 
-def _median_image(block: np.ndarray) -> np.ndarray:
-    return np.ma.median(np.ma.masked_invalid(block), axis=0).filled(np.nan)
-
-
 def _thumbnail_frames(centering: Centering, most: int) -> np.ndarray:
     """Return up to `most` frames, shared evenly between the sets of flags, so that a rare fault has all of its own."""
     unplaced = np.isnan(centering.tilt).any(axis=1)
@@ -124,31 +100,38 @@ def _thumbnail_frames(centering: Centering, most: int) -> np.ndarray:
     return np.sort(np.concatenate(chosen))
 
 
-def thumbnails(centering: Centering, cube: Cube, sampling: float, most: int, most_bytes: int) -> Thumbnails:
-    """Return cutouts about the vortex on one square-root scale, each less its own background."""
+def thumbnails(centering: Centering, cube: Cube, sampling: float, most: int, most_bytes: int) -> dict[str, Any]:
+    """Return cutouts about the vortex on one square-root scale, each less its own background, for thumbnail.js.
+
+    Their `levels` run from 0 to 255, and their `width` is in lambda/D. `marks` has the vortex and the star in each, as
+    shares of its side.
+    """
     reach = min(round(_THUMBNAIL_REACH * sampling), (min(cube.shape[1:]) - 1) // 2)
     binning = -(-(2 * reach + 1) // _THUMBNAIL_SIDE)
     side = (2 * reach + 1) // binning
     frames = _thumbnail_frames(centering, min(most, most_bytes // side**2))
     vortex = _vortex_positions(centering)
-    blocks = []
-    corners = []
-    for part in np.array_split(frames, -(-len(frames) // _BLOCK)):
-        block, places = _cutouts(cube, part, vortex[part], side * binning)
-        blocks.append(block)
-        corners.append(places)
-        if binning > 1:  # the median keeps a hot pixel out of its bin
-            blocks[-1] = np.median(block.reshape(-1, side, binning, side, binning), axis=(2, 4))
-    images = np.concatenate(blocks)
+    images = np.empty((len(frames), side, side))
+    corners = np.empty((len(frames), 2))
+    for part in chunks(len(frames), _BLOCK):
+        block, corners[part] = _cutouts(cube, frames[part], vortex[frames[part]], side * binning)
+        # The median keeps a hot pixel out of its bin.
+        images[part] = np.median(block.reshape(-1, side, binning, side, binning), axis=(2, 4))
     ordered = np.sort(images.reshape(len(images), -1), axis=1)  # NaN goes last
     images -= ordered[np.arange(len(images)), np.isfinite(ordered).sum(axis=1) // 10][:, None, None]
     sound = usable(centering)[frames]
     usual = images[sound] if sound.any() else images
-    peak = robust_range(_median_image(usual[spread(len(usual), _MEDIAN_FRAMES)]))[1]
+    peak = robust_range(known_median(usual[spread(len(usual), _MEDIAN_FRAMES)]))[1]
     shares = np.nan_to_num(images / (_THUMBNAIL_HEADROOM * peak if peak > 0 else 1)).clip(0, 1)
-    return Thumbnails(
-        frames, (255 * np.sqrt(shares)).astype("u1"), np.concatenate(corners), binning, side * binning / sampling
-    )
+    places = np.hstack([centering.vortex_xy, centering.star_xy])[frames] - np.tile(corners, 2)
+    return {
+        "side": side,
+        "width": side * binning / sampling,
+        "palette": css_colours(BRIGHTNESS, 256),
+        "frames": frames.astype("i4"),
+        "levels": (255 * np.sqrt(shares)).astype("u1"),
+        "marks": ((places + 0.5) / (side * binning)).astype("f4"),
+    }
 
 
 def median_frame(centering: Centering, cube: Cube, sampling: float, system: Any) -> list[Picture]:
@@ -161,9 +144,9 @@ def median_frame(centering: Centering, cube: Cube, sampling: float, system: Any)
     block, corners = _cutouts(cube, frames, vortex, side)
     centre = np.median(vortex - corners, axis=0)
     if (shifts := centre - (vortex - corners)).any():
-        level = _median_image(block.reshape(len(block), -1).T)[:, None, None]
+        level = known_median(block.reshape(len(block), -1).T)[:, None, None]
         shift_block(block - level, shifts, block)  # without the sky, which would ring at the edges
-    image = _median_image(block)
+    image = known_median(block)
     width = f"{side / sampling:.0f} λ/D ({side} px) wide"
     low, high = robust_range(image)
     pictures = [_picture("Median frame", image, BRIGHTNESS, low, high, width)]

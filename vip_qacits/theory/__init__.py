@@ -3,8 +3,7 @@
 Tilts are in lambda/D throughout. The paper's derivation has them in radians rms, which are pi / 2 times as large.
 """
 
-from vip_qacits.theory._images import detector_image, lyot_field
-from vip_qacits.theory._models import asymmetry, beta, cubic_tilt, small_tilt_transmission
+from vip_qacits.theory._models import asymmetry, beta, cubic_tilt, detector_image, lyot_field, small_tilt_transmission
 from vip_qacits.theory._zernike import conversion_table, converted_zernike
 
 __all__ = [

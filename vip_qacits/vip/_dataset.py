@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 from vip_hci.fits import open_fits
 from vip_hci.objects import Dataset
-from vip_hci.preproc import cube_subsample
+from vip_hci.preproc import cube_crop_frames, cube_subsample
 
 from vip_qacits._arguments import choice, floats, in_unit, integer
 from vip_qacits._atomic import PathLike, atomic_path
@@ -22,18 +22,17 @@ from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import RULES
 from vip_qacits.centering._table import fields_of
-from vip_qacits.frames._cube import as_array, open_channels
+from vip_qacits.frames._cube import as_array, open_channels, plain
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.frames._rotation import angle_list
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.optics._optics import sampling_of
-from vip_qacits.vip import _dataset_centering
-from vip_qacits.vip._steps import IMLIBS, shift_frames, show_centering
+from vip_qacits.vip._dataset_centering import changed_options, is_other_system, mapping, noted, noted_as_moved, rescaled
+from vip_qacits.vip._steps import IMLIBS, KEYWORDS, shift_frames, show_centering
 
-# What the reference star has in common with the target. Its flux is its own, which only the fit can do without.
-_SHARED = ("sampling", "saturation", "nproc", "hold")
+# What the reference star shares with the target, besides the sampling. Its flux is its own, and the fit needs none.
+_SHARED = ("saturation", "nproc", "hold")
 _SHARED_IF_STEADY = {"vortex_xy": (2,), "pupil_angle": ()}  # with the shape that they have if one serves all frames
-
 
 _FORMAT_VERSION = 1
 _ARRAYS = ("cube", "cuberef", "angles", "wavelengths", "psf", "psfn", "fwhm", "px_scale", "injections_yx")
@@ -67,13 +66,12 @@ class QacitsDataset(Dataset):
 
     def __init__(self, cube: Any, hdu: int = 0, angles: Any = None, *args: Any, **kwargs: Any) -> None:
         given = inspect.signature(Dataset).bind(cube, hdu, _degrees(angles), *args, **kwargs).arguments
-        if _needs_stacking(cube):
-            self._grid = open_channels(cube)[0][0].grid
         for name in ("cube", "cuberef", "psf", "psfn"):
-            if _needs_stacking(given.get(name)):
-                given[name] = np.array(as_array(given[name], name))
-        px_scale = in_unit(given.get("px_scale"), "arcsec", "px_scale", {"arcsec / pix": 1.0})
-        given["px_scale"] = px_scale
+            if isinstance(images := given.get(name), list | tuple) or hasattr(images, "grid"):  # VIP reads neither
+                given[name] = np.array(as_array(images, name))
+        if given["cube"] is not cube:
+            self._grid = open_channels(cube)[0][0].grid
+        given["px_scale"] = px_scale = in_unit(given.get("px_scale"), "arcsec", "px_scale", {"arcsec / pix": 1.0})
         given["fwhm"] = in_unit(given.get("fwhm"), "pix", "fwhm", {"arcsec": 1 / px_scale} if px_scale else None)
         # VIP's algorithms take a spectral reference cube, but its Dataset does not.
         spectral = given.pop("cuberef") if getattr(given.get("cuberef"), "ndim", 0) == 4 else None
@@ -91,23 +89,21 @@ class QacitsDataset(Dataset):
         if system is None:
             raise ValueError("method='qacits' needs system=, such as system='naco_lp'.")
         sampling = given_or_grid_sampling(options.get("sampling"), self._grid, get_optics(system))
-        complete = options | {"sampling": sampling}
         if self.cuberef is not None and self.cuberef.ndim < self.cube.ndim and _shape(sampling):
             raise ValueError(
                 "The channels have their own samplings, so cuberef needs the same channels, as a 4-D cube."
             )
-        own = dict(complete)
+        own = options | {"sampling": sampling}
         if options.get("sampling") is None and self._magnification:
             own["sampling"] = self._magnification * sampling_of(get_optics(system), sampling)
         centering = estimate_centering(self.cube, system, progress=verbose, **own)
         if self.cuberef is not None:
-            shared = {
-                name: value
-                for name, value in complete.items()
-                if name in _SHARED or (name in _SHARED_IF_STEADY and _shape(value) == _SHARED_IF_STEADY[name])
-            }
-            self.centering_ref = estimate_centering(self.cuberef, system, progress=verbose, **shared)
-        self.centering = _dataset_centering.noted(centering, options)
+            shared = {name: options[name] for name in _SHARED if name in options}
+            for name, shape in _SHARED_IF_STEADY.items():
+                if name in options and _shape(options[name]) == shape:
+                    shared[name] = options[name]
+            self.centering_ref = estimate_centering(self.cuberef, system, sampling=sampling, progress=verbose, **shared)
+        self.centering = noted(centering, options)
         return self.centering
 
     def _measurement(self, system: SystemLike | None, verbose: bool, options: dict[str, Any]) -> Centering:
@@ -115,9 +111,10 @@ class QacitsDataset(Dataset):
         centering = self.centering
         if centering is None or len(centering) != self.cube.shape[-3]:
             return self._measure(system, verbose, options)
-        other_system = system is not None and _dataset_centering.is_other_system(centering, system)
-        changed = _dataset_centering.changed_options(centering, options)
-        if (other_system or changed) and not _dataset_centering.has_moved(centering):
+        other_system = system is not None and is_other_system(centering, system)
+        changed = changed_options(centering, options)
+        moved = centering.parameters.get("dataset", {}).get("moved", True)  # as they may have in an older file
+        if (other_system or changed) and not moved:
             return self._measure(system, verbose, options)
         if other_system:
             raise ValueError(
@@ -143,6 +140,12 @@ class QacitsDataset(Dataset):
         self.centering = None if self.centering is None or frames is None else self.centering[frames]
         self.n = self.cube.shape[-3]
 
+    def _follow_pixels(self, shape: tuple[int, int], factors: np.ndarray, offsets: np.ndarray) -> None:
+        """Bring the centering and the frames' size in step with a cube whose frames had another `shape`."""
+        self.y, self.x = self.cube.shape[-2:]
+        if self.centering and self.centering.frame_shape == shape:
+            self.centering = rescaled(self.centering, factors, offsets, (self.y, self.x))
+
     def recenter(self, method: str = "2dfit", *args: Any, **kwargs: Any) -> None:
         """Recentre `cube`, and `cuberef` if there is one.
 
@@ -159,18 +162,17 @@ class QacitsDataset(Dataset):
         """
         if method != "qacits":
             super().recenter(method, *args, **kwargs)
-            self.centering = _dataset_centering.noted_as_moved(self.centering)
+            self.centering = self.centering and noted_as_moved(self.centering)
             return
         imlib = choice(kwargs.get("imlib", "vip-fft"), IMLIBS, "imlib")
         verbose = kwargs.get("verbose", False)
-        plot = kwargs.get("plot", False)
         how = (imlib, kwargs.get("interpolation", "lanczos4"), "reflect", kwargs.get("nproc"), verbose)
         centering = self._measure(kwargs.get("system"), verbose, _measuring_options(args, kwargs))
-        self.cube = shift_frames(self.cube, show_centering(centering, verbose, plot), *how)
-        self.centering = _dataset_centering.noted_as_recentred(centering)
+        self.cube = shift_frames(self.cube, show_centering(centering, verbose, kwargs.get("plot", False)), *how)
+        self.centering = noted_as_moved(centering, recentred=True)
         if self.cuberef is not None and self.centering_ref is not None:
             self.cuberef = shift_frames(self.cuberef, self.centering_ref, *how)
-            self.centering_ref = _dataset_centering.noted_as_recentred(self.centering_ref)
+            self.centering_ref = noted_as_moved(self.centering_ref, recentred=True)
 
     def remove_badframes(self, method: str = "corr", *args: Any, **kwargs: Any) -> None:
         """Drop bad frames from `cube`, `angles` and `centering`; with "qacits", from `cuberef` too.
@@ -210,11 +212,11 @@ class QacitsDataset(Dataset):
         size, xy, force
             As in VIP.
         """
-        shape = self.cube.shape
+        shape = self.cube.shape[-2:]
         super().crop_frames(size, xy, force)
-        self.y, self.x = self.cube.shape[-2:]
-        if self.centering is not None and self.centering.frame_shape == shape[-2:]:
-            self.centering = _dataset_centering.cropped(self.centering, size, xy, force)
+        # VIP's rules of parity are found by cropping the pixels' coordinates.
+        corner = cube_crop_frames(np.indices(shape)[::-1], size, xy, force, verbose=False)[:, 0, 0]
+        self._follow_pixels(shape, np.ones(2), -corner)
 
     def rescale(self, scale: Any, imlib: str = "ndimage", interpolation: str = "bicubic", verbose: bool = True) -> None:
         """Resample `cube` as VIP does, and bring the positions, errors and scales in `centering` to the new pixels.
@@ -224,9 +226,8 @@ class QacitsDataset(Dataset):
         scale, imlib, interpolation, verbose
             As in VIP, which leaves ``fwhm`` and ``px_scale`` to you.
         """
-        shape = self.cube.shape
+        shape = self.cube.shape[-2:]
         super().rescale(scale, imlib, interpolation, verbose)
-        self.y, self.x = self.cube.shape[-2:]
 
         def resample(frames: np.ndarray) -> np.ndarray:
             other = copy.copy(self)
@@ -235,10 +236,9 @@ class QacitsDataset(Dataset):
                 Dataset.rescale(other, scale, imlib, "bicubic", verbose)  # in VIP 2.1, `verbose` moves the frames
             return other.cube
 
-        factors, offsets = _dataset_centering.mapping(shape[-2:], resample)
+        factors, offsets = mapping(shape, resample)
         self._magnification = (self._magnification or 1) * float(factors.mean())
-        if self.centering is not None and self.centering.frame_shape == shape[-2:]:
-            self.centering = _dataset_centering.rescaled(self.centering, factors, offsets, (self.y, self.x))
+        self._follow_pixels(shape, factors, offsets)
 
     def derotate(
         self,
@@ -260,7 +260,7 @@ class QacitsDataset(Dataset):
             As in VIP.
         """
         super().derotate(imlib, interpolation, cxy, nproc, border_mode, mask_val, edge_blend, interp_zeros, ker)
-        self.centering = _dataset_centering.noted_as_moved(self.centering)
+        self.centering = self.centering and noted_as_moved(self.centering)
 
     def load_angles(self, angles: Any, hdu: int = 0) -> None:
         """Set the derotation angles.
@@ -312,7 +312,18 @@ class QacitsDataset(Dataset):
         filename : str or path
             ``.npz`` is added if it is missing. The file appears whole or not at all, and holds nothing pickled.
         """
-        _write(self, filename)
+        stored: dict[str, Any] = {"_vip_object": "QacitsDataset", "_qacits_version": _FORMAT_VERSION}
+        for name in (*_ARRAYS, *_OPTIONAL, *_CENTERINGS):
+            value = getattr(self, name, None)
+            if isinstance(value, Centering):
+                value.to_table().write(buffer := io.BytesIO(), format="fits")
+                stored[name] = np.frombuffer(buffer.getvalue(), np.uint8)
+            elif value is not None:
+                stored[name] = plain(value) if np.ma.is_masked(value) else np.asarray(value)
+                if stored[name].dtype.hasobject:
+                    raise ValueError(f"The dataset's {name} is not an array of numbers, so it cannot be saved.")
+        with atomic_path(_with_suffix(filename), overwrite=True) as scratch:
+            np.savez_compressed(scratch, **stored)
 
     @classmethod
     def load(cls, filename: PathLike) -> "QacitsDataset":
@@ -327,8 +338,27 @@ class QacitsDataset(Dataset):
         -------
         QacitsDataset
         """
+        path = Path(filename).expanduser()
+        path = path if path.is_file() else _with_suffix(path)
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                if "_qacits_version" not in stored:
+                    raise ValueError("QacitsDataset.save did not write it. Open one of VIP's with Dataset.load")
+                if stored["_qacits_version"] > _FORMAT_VERSION:
+                    raise ValueError(f"it has format version {stored['_qacits_version']}. Upgrade vip_qacits")
+                found = {name: stored[name] for name in (*_ARRAYS, *_OPTIONAL, *_CENTERINGS) if name in stored}
+        except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{path} is not a readable QacitsDataset: {error}.") from None
         dataset: QacitsDataset = object.__new__(cls)
-        dataset.__dict__.update(_read(filename))
+        dataset.__dict__.update(dict.fromkeys((*_ARRAYS, *_CENTERINGS)))
+        for name, value in found.items():
+            if name in _CENTERINGS:
+                value = Centering(**fields_of(Table.read(io.BytesIO(value.tobytes()), format="fits")))
+            elif name == "injections_yx":
+                value = list(map(tuple, value.tolist()))
+            elif not value.ndim:
+                value = value.item()
+            setattr(dataset, name, value)
         dataset.w, dataset.n, dataset.y, dataset.x = (1, *dataset.cube.shape)[-4:]
         return dataset
 
@@ -350,16 +380,11 @@ def _shape(value: Any) -> tuple[int, ...]:
     return (len(value), *_shape(value[0])) if isinstance(value, list | tuple) and value else np.shape(value)
 
 
-def _needs_stacking(images: Any) -> bool:
-    """Say whether images are in a form that only this package reads: Fields, or a list."""
-    return isinstance(images, list | tuple) or hasattr(images, "grid")
-
-
 def _measuring_options(args: tuple[Any, ...], kwargs: dict[str, Any], rules: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return those of a method's keywords that go to `estimate_centering`, and refuse any that go nowhere."""
     if args:
         raise TypeError("With method='qacits', give the other arguments by name, as in system='naco_lp'.")
-    names = {name: name for name in _dataset_centering.measuring_defaults() if name not in ("method", "progress")}
+    names = {name: name for name in KEYWORDS if name not in ("method", "progress")}
     names["estimator"] = "method"
     for name in kwargs:
         try:
@@ -372,40 +397,3 @@ def _measuring_options(args: tuple[Any, ...], kwargs: dict[str, Any], rules: tup
 def _with_suffix(filename: PathLike) -> Path:
     path = Path(filename).expanduser()
     return path if path.suffix == ".npz" else path.with_name(path.name + ".npz")
-
-
-def _write(dataset: Any, filename: PathLike) -> None:
-    """Save the attributes that are not None, as a NumPy archive without pickles. docs/formats.md describes it."""
-    stored: dict[str, Any] = {"_vip_object": "QacitsDataset", "_qacits_version": _FORMAT_VERSION}
-    for name in (*_ARRAYS, *_OPTIONAL, *_CENTERINGS):
-        value = getattr(dataset, name, None)
-        if isinstance(value, Centering):
-            value.to_table().write(buffer := io.BytesIO(), format="fits")
-            stored[name] = np.frombuffer(buffer.getvalue(), np.uint8)
-        elif value is not None:
-            stored[name] = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else np.asarray(value)
-            if stored[name].dtype.hasobject:
-                raise ValueError(f"The dataset's {name} is not an array of numbers, so it cannot be saved.")
-    with atomic_path(_with_suffix(filename), overwrite=True) as scratch:
-        np.savez_compressed(scratch, **stored)
-
-
-def _read(filename: PathLike) -> dict[str, Any]:
-    """Return the attributes in a file."""
-    path = Path(filename).expanduser()
-    path = path if path.is_file() else _with_suffix(path)
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            if "_qacits_version" not in stored:
-                raise ValueError("QacitsDataset.save did not write it. Open one of VIP's with Dataset.load")
-            if stored["_qacits_version"] > _FORMAT_VERSION:
-                raise ValueError(f"it has format version {stored['_qacits_version']}. Upgrade vip_qacits")
-            found = {name: stored[name] for name in (*_ARRAYS, *_OPTIONAL, *_CENTERINGS) if name in stored}
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise ValueError(f"{path} is not a readable QacitsDataset: {error}.") from None
-    attributes = dict.fromkeys((*_ARRAYS, *_CENTERINGS)) | {k: v if v.ndim else v.item() for k, v in found.items()}
-    if "injections_yx" in found:
-        attributes["injections_yx"] = list(map(tuple, found["injections_yx"].tolist()))
-    for name in set(_CENTERINGS) & set(found):
-        attributes[name] = Centering(**fields_of(Table.read(io.BytesIO(found[name].tobytes()), format="fits")))
-    return attributes

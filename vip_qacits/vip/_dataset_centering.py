@@ -6,29 +6,21 @@ centering. It holds a checksum of each argument, since some of them are whole im
 
 import dataclasses
 import hashlib
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from vip_hci.preproc import cube_crop_frames
 
-from vip_qacits._estimate import estimate_centering
 from vip_qacits._warnings import WarningRecord, warn
-from vip_qacits.centering._centering import Centering
+from vip_qacits.centering._centering import Centering, move_vortex
 from vip_qacits.centering._fitted_system import RECORDED, given_optics
-from vip_qacits.centering._frames import move_vortex
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.optics._optics import Optics, optical_train
-
-_KEY = "dataset"
-_NO_EFFECT = ("nproc", "progress")  # on the result
-
+from vip_qacits.vip._steps import KEYWORDS
 
 # Rounding the new size makes the factors along x and y differ by a few percent, which one sampling can stand for.
 _MOST_ANISOTROPY = 0.05
-Resample = Callable[[np.ndarray], np.ndarray]
 
 
 def _checksum(*values: Any) -> str:
@@ -41,38 +33,18 @@ def _checksum(*values: Any) -> str:
     return digest.hexdigest()[:12]
 
 
-def measuring_defaults() -> dict[str, Any]:
-    """Return the keywords of `estimate_centering`, with their defaults."""
-    parameters = inspect.signature(estimate_centering).parameters.values()
-    return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
-
-
-def _with_note(centering: Centering, **entries: Any) -> Centering:
-    note = centering.parameters.get(_KEY, {}) | entries
-    return dataclasses.replace(centering, parameters={**centering.parameters, _KEY: note})
-
-
 def noted(centering: Centering, options: dict[str, Any]) -> Centering:
     """Return a new measurement with a note of the arguments that `estimate_centering` was given."""
-    arguments = {name: _checksum(value) for name, value in options.items() if name not in _NO_EFFECT}
-    return _with_note(centering, arguments=arguments, moved=False)
+    note = {"arguments": {name: _checksum(value) for name, value in options.items()}, "moved": False}
+    return dataclasses.replace(centering, parameters={**centering.parameters, "dataset": note})
 
 
-def noted_as_moved(centering: Centering | None) -> Centering | None:
-    """Return the centering with a note that its frames were shifted or turned since."""
-    return None if centering is None else _with_note(centering, moved=True)
-
-
-def noted_as_recentred(centering: Centering) -> Centering:
-    """Return the centering with a note of the pixel that the star is now on, for the tools that take a cube."""
-    rows, columns = centering.frame_shape
-    parameters = {**centering.parameters, "recentered_on": [columns // 2, rows // 2]}
-    return _with_note(dataclasses.replace(centering, parameters=parameters), moved=True)
-
-
-def has_moved(centering: Centering) -> bool:
-    """Say whether the frames may have been shifted since. Without a note, as in an older file, they may."""
-    return bool(centering.parameters.get(_KEY, {}).get("moved", True))
+def noted_as_moved(centering: Centering, recentred: bool = False) -> Centering:
+    """Note that the frames were shifted or turned; and for the tools that take a cube, where a `recentred` star is."""
+    parameters = {**centering.parameters, "dataset": centering.parameters.get("dataset", {}) | {"moved": True}}
+    if recentred:
+        parameters["recentered_on"] = [side // 2 for side in centering.frame_shape[::-1]]
+    return dataclasses.replace(centering, parameters=parameters)
 
 
 def is_other_system(centering: Centering, system: SystemLike) -> bool:
@@ -87,18 +59,12 @@ def is_other_system(centering: Centering, system: SystemLike) -> bool:
 
 def changed_options(centering: Centering, options: dict[str, Any]) -> list[str]:
     """Return the names of the arguments that the measurement was not made with."""
-    recorded = {name: _checksum(value) for name, value in (measuring_defaults() | {"method": centering.method}).items()}
-    recorded |= centering.parameters.get(_KEY, {}).get("arguments", {})
-    return [name for name, value in options.items() if name not in _NO_EFFECT and recorded[name] != _checksum(value)]
+    recorded = {name: _checksum(value) for name, value in (KEYWORDS | {"method": centering.method}).items()}
+    recorded |= centering.parameters.get("dataset", {}).get("arguments", {})
+    return [name for name, value in options.items() if name != "nproc" and recorded[name] != _checksum(value)]
 
 
-def cropped(centering: Centering, size: int, xy: Any, force: bool) -> Centering | None:
-    """Return the centering after VIP's crop. Its rules of parity are found by cropping the pixels' coordinates."""
-    coordinates = cube_crop_frames(np.indices(centering.frame_shape)[::-1], size, xy, force, verbose=False)
-    return rescaled(centering, np.ones(2), -coordinates[:, 0, 0], coordinates.shape[1:])
-
-
-def mapping(shape: tuple[int, int], resample: Resample) -> tuple[np.ndarray, np.ndarray]:
+def mapping(shape: tuple[int, int], resample: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the (x, y) factors and offsets from old pixels to new ones.
 
     Each of VIP's libraries keeps another point fixed, and ndimage's factor is not quite the one asked for. So two
@@ -126,24 +92,21 @@ def rescaled(
         warn(WarningRecord("stretched_frames", statement, "Rescale both axes alike."))
         return None
     factor = float(factors.mean())
-    centering = move_vortex(centering, centering.vortex_xy * factors + offsets)
     parameters = dict(centering.parameters)
-    changes: dict[str, Any] = {
-        "vortex_wander": (factor, 0),
-        "pixel_matrix": (1 / factor, 0),
-        "recentered_on": (factors, offsets),
-    }
-    for name, (times, plus) in changes.items():
+    for name, times in {"vortex_wander": factor, "pixel_matrix": 1 / factor}.items():
         if parameters.get(name) is not None:
-            parameters[name] = (np.multiply(parameters[name], times) + plus).tolist()
+            parameters[name] = np.multiply(parameters[name], times).tolist()
+    if "recentered_on" in parameters:
+        parameters["recentered_on"] = (parameters["recentered_on"] * factors + offsets).tolist()
     if "sampling" in (instrument := parameters.get("instrument", {})):
         parameters["instrument"] = instrument | {"sampling": np.multiply(instrument["sampling"], factor).tolist()}
-    return dataclasses.replace(
+    return move_vortex(
         centering,
+        centering.vortex_xy * factors + offsets,
+        parameters,
         star_err=centering.star_err * factors,
         star_sys_err=centering.star_sys_err * factors,
         sampling=centering.sampling * factor,
         pixel_scale=centering.pixel_scale and centering.pixel_scale / factor,
         frame_shape=shape,
-        parameters=parameters,
     )

@@ -9,9 +9,9 @@ from scipy import ndimage
 from vip_qacits._arguments import integer
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics
-from vip_qacits.centering._photometry import usual_flux
-from vip_qacits.frames._registration import fill_missing
-from vip_qacits.frames._rotation import rotate
+from vip_qacits.centering._photometry import sky_to_detector, usual_flux
+from vip_qacits.companions._reduction import pca_residuals
+from vip_qacits.frames._registration import fill_missing, known_median
 from vip_qacits.references._library import ReferenceLibrary, Setup, reference_library
 from vip_qacits.references._subtraction import subtract_references
 
@@ -39,9 +39,10 @@ def reduce_to_image(
     first = nights[0][1]
     for number, (_, centering, _) in enumerate(nights, 1):
         Setup.of(f"folder {number}", centering).check_like(Setup.of("the first", first))
-        if abs(np.log(usual_flux(centering) / usual_flux(first))) > np.log(_SAME_FLUX):
+        ratio = usual_flux(centering) / usual_flux(first)
+        if max(ratio, 1 / ratio) > _SAME_FLUX:
             raise ValueError(
-                f"The star in folder {number} is {usual_flux(centering) / usual_flux(first):.2g} times as bright as "
+                f"The star in folder {number} is {ratio:.2g} times as bright as "
                 "in the first. Combine only frames of one star and exposure; give a reference star as reference=."
             )
     all_angles = np.concatenate([angles for *_, angles in nights])
@@ -62,12 +63,11 @@ def reduce_to_image(
             residuals = [subtract_references(*night[:2], library, angles=night[2], **options) for night in nights]
         name = "roll subtraction" if by_rolls else "RDI"
         name += " with PCA" if method == "pca" else " at the measured pointing"
-    images = [
-        _derotate(np.where(np.isnan(frame), np.nan, residual), _to_detector(centering, angle, first), first.frame_shape)
-        for (frames, centering, angles), left in zip(nights, residuals)
-        for frame, residual, angle in zip(frames, left, angles)
-    ]
-    return np.ma.median(np.ma.masked_invalid(images), axis=0).filled(np.nan), name
+    images = []
+    for (frames, centering, angles), left in zip(nights, residuals):
+        matrices = sky_to_detector(centering, angles) * (first.pixel_scale or 1) / (centering.pixel_scale or 1)
+        images += [_derotate(*each, first.frame_shape) for each in zip(left, np.isnan(frames), matrices)]
+    return known_median(images), name
 
 
 def _apart(angles: np.ndarray, angle: float) -> np.ndarray:
@@ -99,27 +99,18 @@ def _subtract_other_rolls(
 
 
 def _subtract_own_components(frames: np.ndarray, ncomp: int | None) -> np.ndarray:
-    """Return the residuals of VIP's full-frame PCA."""
-    from vip_hci.psfsub.svd import svd_wrapper
-
+    """Return the residuals of a full-frame PCA."""
     count = min(_ADI_COMPONENTS, len(frames) // 2) if ncomp is None else integer(ncomp, "ncomp", 1)
     if not 0 < count < len(frames):
         raise ValueError(f"{len(frames)} good frames are too few for ADI. Lower ncomp=, or give a star as reference=.")
-    matrix = fill_missing(frames.copy(), np.isfinite(frames)).reshape(len(frames), -1)
-    components = svd_wrapper(matrix, "lapack", count, False)
-    return (matrix - matrix @ components.T @ components).reshape(frames.shape)
+    matrix = fill_missing(frames.astype(float), np.isfinite(frames)).reshape(len(frames), -1)
+    return pca_residuals(matrix, count).reshape(frames.shape)
 
 
-def _to_detector(centering: Centering, angle: float, first: Centering) -> np.ndarray:
-    """Return the matrix from (x, y) in the image, which has the pixel scale of the `first` night, to a frame's."""
-    pixel = centering.parameters.get("pixel_matrix") or np.eye(2) * (centering.pixel_scale or 1)
-    return np.linalg.solve(pixel, rotate(np.eye(2), -np.radians(angle)).T) * (first.pixel_scale or 1)
-
-
-def _derotate(frame: np.ndarray, to_detector: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def _derotate(frame: np.ndarray, missing: np.ndarray, to_detector: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Return a frame with north up. VIP's derotation takes neither oblong frames nor oblong pixels."""
     matrix = np.flip(to_detector)
     offset = np.array(frame.shape) // 2 - matrix @ (np.array(shape) // 2)
-    missing = ndimage.affine_transform(np.isnan(frame), matrix, offset, shape, order=0, cval=True)
-    image = ndimage.affine_transform(np.nan_to_num(frame), matrix, offset, shape, order=5)
-    return np.where(missing, np.nan, image)
+    image = ndimage.affine_transform(np.where(missing, 0, frame), matrix, offset, shape, np.float32, order=5)
+    image[ndimage.affine_transform(missing, matrix, offset, shape, order=0, cval=True)] = np.nan
+    return image

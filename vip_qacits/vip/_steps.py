@@ -1,6 +1,5 @@
 """One-line steps with the calling habits of `vip_hci.preproc`."""
 
-import inspect
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,13 @@ import numpy as np
 from vip_qacits._arguments import choice
 from vip_qacits._estimate import estimate_centering
 from vip_qacits._warnings import WarningRecord, warn
-from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._frames import check_shape
+from vip_qacits.centering._centering import Centering, check_shape
 from vip_qacits.centering._selection import RULES
 from vip_qacits.centering._summary import summary
 from vip_qacits.frames._cube import as_array, open_channels
 from vip_qacits.instruments._systems import SystemLike
 
+KEYWORDS: Any = estimate_centering.__kwdefaults__  # with their defaults
 IMLIBS = ("vip-fft", "opencv", "ndimage-interp", "ndimage-fourier")
 
 # What takes the place of those arguments of VIP's cube_recenter_2dfit that the steps lack.
@@ -34,11 +33,10 @@ _INSTEAD = {
 
 def _measure(step: str, array: Any, system: Any, verbose: bool, options: dict[str, Any]) -> Centering:
     """Return the centering of a cube, for the function named `step`. If `system` is one already, nothing is fitted."""
-    known = inspect.signature(estimate_centering).parameters
     refusals = [
         f"{step} has no {name}=. {_INSTEAD.get(name, 'Its other arguments are those of estimate_centering.')}"
         for name in options
-        if name not in known
+        if name not in KEYWORDS
     ]
     if system is None or isinstance(system, tuple | list):  # VIP has xy in this place
         refusals.append(f"{step} needs the coronagraph as its second argument, such as 'naco_lp', and no position.")

@@ -87,16 +87,6 @@ def _fine_axis() -> np.ndarray:
     return centred_axis(round(_WIDEST * _FINE_PIXELS_PER_D), 1 / _FINE_PIXELS_PER_D)
 
 
-def _evaluated(generator: Any, axis: np.ndarray, unit: float, name: str) -> Aperture:
-    grid = hcipy.make_pupil_grid(len(axis), len(axis) * (axis[1] - axis[0]) * unit)
-    values = generator(grid)
-    if hasattr(values, "grid") and values.grid != grid:  # an element that wraps one Field, whatever it is asked for
-        return _from_field(values, unit, name)
-    if getattr(values, "size", None) != grid.size:
-        raise ValueError(f"The {name} must give one Field for a grid. Pass the generator, as in make_keck_aperture().")
-    return Aperture(_checked(np.asarray(values).reshape(len(axis), -1), name), axis, axis)
-
-
 def _checked(values: Any, name: str) -> np.ndarray:
     if np.ndim(values) != 2 or min(np.shape(values)) < 16 or max(np.shape(values)) > _MAX_ARRAY_SIDE:
         raise ValueError(
@@ -112,31 +102,6 @@ def _checked(values: Any, name: str) -> np.ndarray:
     if not np.isfinite(amplitude).all() or amplitude.min() < -0.01 or amplitude.max() > 1.01:
         raise ValueError(f"The {name} must hold finite amplitude transmissions from 0 to 1; rescale it.")
     return np.array(values, dtype=np.complex64) if has_phase else amplitude.clip(0, 1)
-
-
-def _from_field(field: hcipy.Field, unit: float, name: str) -> Aperture:
-    if not (field.grid.is_regular and field.grid.is_("cartesian") and field.grid.ndim == 2):
-        raise ValueError(f"The {name} is a Field on an irregular grid; use one from hcipy.make_pupil_grid.")
-    x, y = field.grid.separated_coords
-    return Aperture(_checked(np.asarray(field).reshape(len(y), -1), name), x / unit, y / unit)
-
-
-def _has_coordinates(source: Any) -> bool:
-    """Say whether a mask is a generator or a Field, which know their own size."""
-    return callable(source) or hasattr(source, "grid")
-
-
-def _coordinate_unit(source: Any, candidates: list[float], name: str) -> float | None:
-    """Return the first candidate for D, in the mask's own coordinates, that gives it a plausible diameter."""
-    low, high = _SIZES[name]
-    for unit in candidates:
-        if callable(source):
-            rough = _evaluated(source, centred_axis(128, 1.5 / 128), unit, name)
-        else:
-            rough = _from_field(source, unit, name)
-        if low <= rough.diameter <= high:
-            return unit
-    return None
 
 
 def _apodization(element: hcipy.Apodizer, wavelength: float) -> Any:
@@ -166,17 +131,21 @@ def opened_mask(source: Any, name: str, wavelength: float | None = None) -> Any:
     return source.data if isinstance(source, fits.PrimaryHDU | fits.ImageHDU) else source
 
 
-def _aperture(source: Any, name: str, unit: float, grid_width: float) -> Aperture:
-    """Read a mask. `unit` is D in a generator's or Field's coordinates; an array spans `grid_width` D."""
+def _aperture(source: Any, name: str, unit: float, axis: np.ndarray) -> Aperture:
+    """Read a Field, or a generator on the pixels `axis`. In their coordinates, D is `unit`."""
     if callable(source):
-        return _evaluated(source, _fine_axis(), unit, name)
-    if hasattr(source, "grid"):
-        return _from_field(source, unit, name)
-    values = _checked(source, name)
-    if values.shape[0] != values.shape[1]:
-        raise ValueError(f"The {name} has shape {values.shape}; pad it to a square about the optical axis.")
-    axis = centred_axis(len(values), grid_width / len(values))
-    return Aperture(values, axis, axis)
+        grid = hcipy.make_pupil_grid(len(axis), len(axis) * (axis[1] - axis[0]) * unit)
+        source = source(grid)
+        if getattr(source, "grid", grid) == grid:  # an element may wrap one Field, whatever it is asked for
+            if getattr(source, "size", None) != grid.size:
+                raise ValueError(
+                    f"The {name} must give one Field for a grid. Pass the generator, as in make_keck_aperture()."
+                )
+            return Aperture(_checked(np.asarray(source).reshape(len(axis), -1), name), axis, axis)
+    if not (source.grid.is_regular and source.grid.is_("cartesian") and source.grid.ndim == 2):
+        raise ValueError(f"The {name} is a Field on an irregular grid; use one from hcipy.make_pupil_grid.")
+    x, y = source.grid.separated_coords
+    return Aperture(_checked(np.asarray(source).reshape(len(y), -1), name), x / unit, y / unit)
 
 
 def load_masks(
@@ -190,19 +159,29 @@ def load_masks(
     masks = {}
     for key, wrapped in given.items():
         source = opened_mask(wrapped, key, wavelength)
-        unit = _coordinate_unit(source, units, key) if _has_coordinates(source) else None
-        if unit is not None:
-            units = [unit, *units]  # where either unit would fit, the masks share one
-        width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
-        masks[key] = _aperture(source, key, units[0], width)
         low, high = _SIZES[key]
+        width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
+        if has_coordinates := callable(source) or hasattr(source, "grid"):
+            # The first unit that gives a plausible diameter is taken. Where either would, the masks share one.
+            rough = centred_axis(128, 1.5 / 128)
+            unit = next(
+                (each for each in units if low <= _aperture(source, key, each, rough).diameter <= high), units[0]
+            )
+            units = [unit, *units]
+            masks[key] = _aperture(source, key, unit, _fine_axis())
+        else:
+            values = _checked(source, key)
+            if values.shape[0] != values.shape[1]:
+                raise ValueError(f"The {key} has shape {values.shape}; pad it to a square about the optical axis.")
+            axis = centred_axis(len(values), width / len(values))
+            masks[key] = Aperture(values, axis, axis)
         size = masks[key].diameter
         if size == 0 or (key != "apodizer" and not low <= size <= high):
             raise ValueError(
                 f"The {key} is {size:.2f} D across; expected {low} to {high}. If it is in metres, give diameter=. "
                 "If it is an array or file wider than the pupil, give grid_width= in units of D."
             )
-        if key == "pupil" and unit is None and width == 1 and size < 0.95:
+        if key == "pupil" and not has_coordinates and width == 1 and size < 0.95:
             remedy = f"If D is its own diameter, give grid_width={1 / size:.3f}."
             warn(WarningRecord("small_pupil", f"The pupil fills {size:.0%} of its array.", remedy))
     return masks

@@ -60,19 +60,6 @@ def edge_continuation(pupil: np.ndarray, beyond: bool = False) -> sparse.csr_arr
     return sparse.csr_array((np.r_[np.ones(len(others)), weights.ravel()], (rows, columns)), shape=(pupil.size,) * 2)
 
 
-def checked_phase(phase: np.ndarray, pupil: np.ndarray) -> np.ndarray:
-    """Return a phase map with the shape of the working `pupil`, and zero outside it."""
-    if phase.size != pupil.size:
-        raise ValueError(
-            f"phase has shape {phase.shape}. Give an array on the system's pupil_grid ({len(pupil)} a side), or an "
-            "hcipy.Field, which brings its own grid."
-        )
-    inside = np.where(pupil > 0, phase.reshape(pupil.shape), 0)
-    if not np.isfinite(inside).all():
-        raise ValueError("phase must be finite inside the pupil.")
-    return inside
-
-
 def regridded_phase(phase: np.ndarray, axes: list[np.ndarray], pupil: Aperture, axis: np.ndarray) -> np.ndarray:
     """Return a phase map, given at the pixel centres `axes`, on the square grid `axis`. All are in units of D.
 
