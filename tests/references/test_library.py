@@ -102,6 +102,14 @@ def test_missing_pixels_and_bad_frames_do_not_spread(rng):
     assert abs(vq.subtract_references(cube, centering, library, ncomp=3)).max() < 0.01
 
 
+def test_hot_pixels_leave_no_ringing(library, rng):
+    cube, centering = night_of(rng, (41, 41), (20.4, 19.7), 1e3)
+    cube += rng.normal(size=cube.shape)
+    clean = vq.subtract_references(cube, centering, library, ncomp=3)
+    cube[2, 30, 11] = cube[5, 8, 25:27] = 1e5
+    assert abs(vq.subtract_references(cube, centering, library, ncomp=3) - clean).max() < 5
+
+
 def test_closest_references_index_the_library(library):
     target = made_up(2, tilt=library.tilt[[3, 12]], jitter=library.jitter[[3, 12]])
     chosen = vq.closest_references(target, library, 2)

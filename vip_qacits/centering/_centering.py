@@ -27,6 +27,7 @@ from vip_qacits.centering._photometry import (
 )
 from vip_qacits.centering._selection import RULES, read_rules, reject_frames, unflagged
 from vip_qacits.centering._summary import summary_html
+from vip_qacits.frames._bad_pixels import HOT_SAMPLING
 from vip_qacits.frames._cube import as_array, open_channels
 from vip_qacits.frames._psf import aperture_sum, core_fwhm
 from vip_qacits.frames._rotation import rotate
@@ -274,7 +275,7 @@ class Centering:
             )
         target = result[None] if len(shape) == 2 else result
         side = crop and shape[-1]
-        fix_hot = self.sampling >= 2  # in coarser pixels, a source can be as sharp as a hot one
+        fix_hot = self.sampling >= HOT_SAMPLING
         for index, channel in enumerate(channels):
             shift_cube(channel, shifts, target, (index,) * (len(shape) == 4), nproc, progress, side, fix_hot)
         return result

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from vip_qacits.centering._centering import Centering, check_shape
+from vip_qacits.frames._bad_pixels import HOT_SAMPLING
 from vip_qacits.frames._cube import Cube, open_one_channel, spread
 from vip_qacits.frames._registration import registered_means
 
@@ -52,9 +53,9 @@ def measured_frames(cube: Any, centering: Centering) -> Cube:
 def registered_frames(cube: Cube, centering: Centering, on: str, rows: Any, half: int, progress: bool) -> np.ndarray:
     """Return squares about the "star" or the "vortex", as `registered_means` does, of some frames or bins of them."""
     bins = list(map(np.atleast_1d, rows))
-    return registered_means(
-        cube, positions_of(centering, on), bins, half, centering.parameters.get("saturation"), progress
-    )
+    saturation = centering.parameters.get("saturation")
+    fix_hot = centering.sampling >= HOT_SAMPLING
+    return registered_means(cube, positions_of(centering, on), bins, half, saturation, progress, fix_hot)
 
 
 def add_fingerprint(centering: Centering, cube: Cube) -> Centering:

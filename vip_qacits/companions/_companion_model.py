@@ -25,7 +25,6 @@ from vip_qacits.companions._off_axis_images import (
     MAX_JITTER,
     MAX_OFFSET,
     OffAxisImages,
-    coarse_train,
     off_axis_images,
     placed,
 )
@@ -33,6 +32,7 @@ from vip_qacits.frames._psf import PSF_RADIUS, Psf, core_fwhm
 from vip_qacits.frames._registration import middle_square
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.instruments._systems import SystemLike
+from vip_qacits.optics._optics import coarse_train
 
 _HALO_WIDTHS = (0.6, 1.2, 2.5, 5.0)  # lambda/D rms, of the Gaussians that describe the AO halo
 _CENTRED = 0.15  # pixels; a core this near the middle pixel was put there, and is left where it is, as VIP leaves it

@@ -76,7 +76,7 @@ def fit_companion(
     ----------
     cube : array-like, shape (n, y, x)
         The calibrated frames that `centering` describes; any others are refused. Pixels that are NaN, saturated or
-        masked by zeros are left out.
+        masked by zeros are left out, and hot ones are interpolated.
     centering : Centering
         Of that cube; for recentred frames, `Centering.recentered`. Only its good frames are used.
     psf : array-like
@@ -123,8 +123,8 @@ def fit_companion(
     Notes
     -----
     A detection needs a `significance` of 3.5. That takes an S/N of about 4 at 5 lambda/D, 5 at 2 lambda/D and 9 at
-    1 lambda/D. More than 120 frames are binned by angle. Remove cosmic rays first, and any other companion within three
-    FWHM of this separation, or they count as noise.
+    1 lambda/D. More than 120 frames are binned by angle. Another companion within three FWHM of this separation counts
+    as noise, and widens the errors.
     """
     from vip_hci import metrics
 

@@ -54,12 +54,6 @@ _WIDEST_GAP = 60.0  # degrees on each side of the companion that the injections 
 _POOREST_PLACE = 4.0  # times the companion's formal error; a worse place is mostly outside the frames
 
 
-def _principal_components(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the variances, largest first, and the time series [component, frame] of a PCA, given X X^T."""
-    variances, series = np.linalg.eigh(gram)
-    return variances[::-1].clip(0), series.T[::-1]
-
-
 def _inverse_noise(stack: Stack, pixels: np.ndarray, matrix: np.ndarray, ncomp: int, fwhm: float) -> np.ndarray:
     """Return [frame, pixel]: one over the noise after PCA, as the product of a map and a level for each frame."""
     variance = np.zeros(stack.shape)
@@ -79,15 +73,18 @@ class Merit:
         self._data = data * scale
         self._scale = scale
         self._gram = self._data @ self._data.T
-        variances, series = _principal_components(self._gram)
+        variances = np.linalg.eigvalsh(self._gram)[::-1].clip(0)
         rest = variances[ncomp : min(data.shape)]
         # The last term is the rounding error of single-precision frames.
         self._floor = max(np.median(rest), _LEAST_FLOOR * rest.mean(), 1e-14 * variances[0], 1e-300)
-        self._weights = self._inverse_covariance(variances, series)
+        self._weights = self._weigh(self._gram)[1]
 
-    def _inverse_covariance(self, variances: np.ndarray, series: np.ndarray) -> np.ndarray:
-        kept = series[1:]
-        return kept.T / (variances[1:] + self._floor) @ kept
+    def _weigh(self, gram: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the merit and the inverse covariance of the frames, given X X^T. The mean image comes last."""
+        variances, series = np.linalg.eigh(gram)
+        variances = variances[:-1].clip(0)
+        kept = series[:, :-1]
+        return float(np.log1p(variances / self._floor).sum()), kept / (variances + self._floor) @ kept.T
 
     def fit(self, images: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
         """Return the multiples of `images` [image, frame, pixel] to remove, the merit then, and their formal errors.
@@ -109,9 +106,8 @@ class Merit:
             multiples = steps @ position
             removed = np.tensordot(multiples, own, (0, 1))
             change = np.tensordot(multiples, cross - removed / 2, 1)
-            variances, series = _principal_components(self._gram - change - change.T)
-            gradient = -2 * np.tensordot(cross - removed, self._inverse_covariance(variances, series), 2)
-            return float(np.log1p(variances[1:] / self._floor).sum()), gradient @ steps
+            value, weights = self._weigh(self._gram - change - change.T)
+            return value, -2 * np.tensordot(cross - removed, weights, 2) @ steps
 
         best = optimize.minimize(merit, np.zeros(count), jac=True, method="BFGS", options={"gtol": 1e-4, "maxiter": 40})
         return steps @ best.x, float(best.fun), np.linalg.norm(steps, axis=1)
@@ -174,15 +170,6 @@ def _shape_strengths(curvature: np.ndarray, gradient: np.ndarray, own: int) -> n
     absorbed = curvature[own:, :own] @ _inverse_of(curvature[:own, :own])
     information = np.diag(curvature[own:, own:] - absorbed @ curvature[:own, own:])
     return (gradient[own:] - absorbed @ gradient[:own]) / np.sqrt(information.clip(1e-300))
-
-
-def _stands_out(strengths: np.ndarray, elsewhere: np.ndarray, places: float) -> bool:
-    """Say whether any of `strengths` [shape] is beyond those `elsewhere` [place, shape].
-
-    So many `places` are independent. The scatter is a median, since a disk also crosses the ring opposite the source.
-    """
-    scatter = np.median(abs(elsewhere)) / special.ndtri(0.75)
-    return bool(abs(strengths).max() > scatter * special.stdtrit(places, 1 - _FALSE_ALARM / 2))
 
 
 class Source(NamedTuple):
@@ -325,7 +312,10 @@ class Annulus:
             )
         rms = np.sqrt(np.mean((misses[others] / formal[others]) ** 2, axis=0)) * formal[0]
         places = min((math.radians(360 - 2 * gap) * around + 1) * len(others) / _INJECTIONS, len(others))
-        return Scatter(rms[:3], rms[3], places, _stands_out(strengths[0], strengths[others], places))
+        # The shapes' scatter is a median, since a disk also crosses the ring opposite the source.
+        usual = np.median(abs(strengths[others])) / special.ndtri(0.75)
+        extended = abs(strengths[0]).max() > usual * special.stdtrit(places, 1 - _FALSE_ALARM / 2)
+        return Scatter(rms[:3], rms[3], places, bool(extended))
 
     def response_to_extended_light(self, source: Source) -> np.ndarray:
         """Return the change of the fit, in the units of `Scatter.free`, if a disk is fitted beneath the source."""

@@ -7,13 +7,12 @@ Gaussian blur of the interpolation kernel averages it over jitter.
 
 import dataclasses
 import math
+from collections import deque
 
 import numpy as np
 
 from vip_qacits._work import chunks
 from vip_qacits.optics._imaging import OpticalTrain, throughput
-from vip_qacits.optics._optics import optical_train
-from vip_qacits.optics._system import VortexSystem
 
 MAX_OFFSET = 12.0  # lambda/D; further out, a companion differs little from a dimmed PSF
 MAX_JITTER = 0.45  # lambda/D; wider spreads count as halo
@@ -73,8 +72,7 @@ class OffAxisImages:
         self.train = train
         self.phase = phase.astype(np.float32)
         self.extent = extent
-        bluest = 1 / (1 - train.bandwidth / 2)
-        self._point_step = _CYCLES_PER_SAMPLE / (train.lyot_outer * bluest)
+        self._point_step = _CYCLES_PER_SAMPLE / train.band_limit
         self._offset_step = _CYCLES_PER_SAMPLE / (train.step * len(train.axis))
         points = math.ceil(extent / self._point_step) + _KERNEL_REACH
         self._points = np.arange(-points, points + 1) * self._point_step
@@ -157,19 +155,14 @@ class OffAxisImages:
         return np.concatenate(sums) / (window @ unocculted @ window)
 
 
-_latest: list[OffAxisImages] = []
-
-
-def coarse_train(system: VortexSystem) -> OpticalTrain:
-    """Return a system on a coarse pupil, which is much faster. It still resolves the rim that a wide stop leaves."""
-    return optical_train(system, 64 if system.lyot_outer < 0.92 else 96)
+_latest: deque[OffAxisImages] = deque(maxlen=2)  # one with the static aberration, and one without
 
 
 def off_axis_images(train: OpticalTrain, phase: np.ndarray, extent: float) -> OffAxisImages:
-    """Return a table. The latest is kept, since injections and fits call for the same one many times."""
+    """Return a table. The latest are kept, since injections and fits call for the same one many times."""
     for table in _latest:
         same = all(np.array_equal(value, getattr(table.train, name)) for name, value in vars(train).items())
         if same and np.array_equal(phase, table.phase) and table.extent >= extent:
             return table
-    _latest[:] = [OffAxisImages(train, phase, 2 * math.ceil(extent / 2))]
-    return _latest[0]
+    _latest.append(OffAxisImages(train, phase, 2 * math.ceil(extent / 2)))
+    return _latest[-1]

@@ -16,6 +16,7 @@ from scipy import ndimage
 from vip_qacits._work import chunks
 
 REACH = 2  # pixels: a bad one is judged and interpolated within a box of 5 x 5
+HOT_SAMPLING = 2.0  # pixels per lambda/D; in coarser pixels, a source can be as sharp as a hot one
 _SIGMA = 5.0  # with the term below, noise alone passes for a bad pixel less than once in a million
 _HOT = 25.0  # sigma; a shift rings by a fifth of a pixel's excess at most, so a fainter one makes no false detection
 _NOISE_ROWS = 6  # give the noise to 10%

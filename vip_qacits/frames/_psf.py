@@ -69,7 +69,7 @@ def read_psf(psf: Any, sampling: float, radius: float = PSF_RADIUS) -> Psf:
         return stars[0]
     images = Cube(np.array([star.image for star in stars]))
     centres = half + np.array([star.offset for star in stars])
-    centred = registered_means(images, centres, list(np.arange(len(stars))[:, None]), half, np.inf, False)
+    centred = registered_means(images, centres, list(np.arange(len(stars))[:, None]), half, np.inf)
     return Psf(known_median(centred), np.zeros(2), False, stars[0].clipped)
 
 

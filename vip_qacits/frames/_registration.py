@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from vip_qacits._work import map_chunks
+from vip_qacits.frames._bad_pixels import without_hot_pixels
 from vip_qacits.frames._cube import Cube
 from vip_qacits.frames._cutouts import SYMMETRIC, masked_by_zeros
 from vip_qacits.frames._shift import shift_block
@@ -47,11 +48,18 @@ def known_median(frames: Any) -> np.ndarray:
 
 
 def registered_means(
-    cube: Cube, centres: np.ndarray, bins: list[np.ndarray], half: int, saturation: float | None, progress: bool
+    cube: Cube,
+    centres: np.ndarray,
+    bins: list[np.ndarray],
+    half: int,
+    saturation: float | None,
+    progress: bool = False,
+    fix_hot: bool = False,
 ) -> np.ndarray:
     """Return the mean of each bin of frames, with each frame's (x, y) of `centres` moved to pixel (half, half).
 
-    The result is 2 * half + 1 pixels a side, and NaN where no frame of the bin has a value.
+    The result is 2 * half + 1 pixels a side, and NaN where no frame of the bin has a value. With `fix_hot`, hot
+    pixels are interpolated first, since they would ring along their row and column.
     """
     frames = np.concatenate(bins)
     bin_of = np.repeat(np.arange(len(bins)), [len(group) for group in bins])[np.argsort(frames)]
@@ -68,9 +76,9 @@ def registered_means(
         high = np.minimum(np.ceil(places.max(axis=0)).astype(int) + half + _MARGIN, last) + 1
         block = cube.read(frames[part], slice(low[1], high[1]), slice(low[0], high[0]))
         block = np.where(unmeasured(block, saturation), np.nan, block)
+        block = without_hot_pixels(block) if fix_hot else block
         # Repeating the edge keeps a background from making a step there.
-        block = np.pad(block, [(0, 0), *((0, max(side - length, 0)) for length in block.shape[1:])], mode="edge")
-        block = np.pad(block, [(0, 0), (_MARGIN, _MARGIN), (_MARGIN, _MARGIN)], mode="edge")
+        block = np.pad(block, [(0, 0), *((_MARGIN, _MARGIN + max(side - n, 0)) for n in block.shape[1:])], mode="edge")
         shifted = np.empty_like(block)
         shift_block(block, half - (places - low), shifted)
         for image, (x, y), index in zip(shifted[:, _MARGIN:, _MARGIN:][:, :side, :side], places, bin_of[part]):

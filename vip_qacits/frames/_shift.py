@@ -23,8 +23,7 @@ _LEAST_PADDING = 16  # pixels over which one edge blends into the opposite one; 
 _CROP_MARGIN = 32  # pixels read around a crop; what lies further out enters the interpolation at under 1%
 _EDGE_SAMPLES = 16  # along each edge, enough for a median that a source or hot pixels do not move
 _CLEAR_SKY = 5.0  # a level this many median deviations (3.4 sigma) from zero is a sky that was not subtracted
-
-_LEAST_FRACTION = 1e-6  # of a pixel: a smaller remainder of a shift does not spread a missing pixel
+_SHIFT_DIGITS = 6  # of a pixel: a smaller remainder of a shift does not spread a missing pixel
 
 
 def fill_from_nearest(frame: np.ndarray) -> None:
@@ -48,36 +47,20 @@ def filled(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return block
 
 
-def _targets(length: int, shifts: np.ndarray) -> np.ndarray:
-    """Return [2, frame, pixel]: the two places that a pixel of a line moves onto, or `length` if it leaves the line."""
-    whole = np.round(shifts).astype(int)[:, None]
-    fractions = shifts[:, None] - whole
-    spill = np.where(abs(fractions) > _LEAST_FRACTION, np.sign(fractions), 0).astype(int)
-    places = np.arange(length)
-    targets = np.array([places + whole, (places + spill).clip(0, length - 1) + whole])
-    return np.where((targets >= 0) & (targets < length), targets, length)
-
-
-def mark_moved(result: np.ndarray, missing: np.ndarray, shifts: np.ndarray) -> None:
+def _mark_moved(result: np.ndarray, missing: np.ndarray, shifts: np.ndarray) -> None:
     """Set to NaN the up to four pixels onto which each of the flat indices `missing` moves under `shifts` (x, y)."""
     count, height, width = result.shape
-    lines, x = np.divmod(missing, width)
-    frames, y = np.divmod(lines, height)
-    all_rows = _targets(height, shifts[:, 1])[:, frames, y]
-    all_columns = _targets(width, shifts[:, 0])[:, frames, x]
+    frames, y, x = np.unravel_index(missing, result.shape)
     marked = np.zeros((count, height + 1, width + 1), bool)  # the extra row and column take what leaves the frame
-    for rows in all_rows:
-        for columns in all_columns:
-            marked[frames, rows, columns] = True
+
+    def targets(places: np.ndarray, shift: np.ndarray, length: int) -> np.ndarray:
+        whole = np.round(shift).astype(int)
+        spill = np.sign((shift - whole).round(_SHIFT_DIGITS)).astype(int)
+        return (np.array([places, (places + spill[frames]).clip(0, length - 1)]) + whole[frames]).clip(-1, length)
+
+    marked[frames, targets(y, shifts[:, 1], height)[:, None], targets(x, shifts[:, 0], width)] = True
     marked[np.bincount(frames, minlength=count) == height * width] = True  # nothing enters an empty frame
     np.copyto(result, np.nan, where=marked[:, :height, :width])
-
-
-def _clear_entered(frame: np.ndarray, move: list[int]) -> None:
-    """Zero the pixels that entered from outside when a frame moved by whole pixels (x, y)."""
-    for lines, steps in zip((frame.T, frame), move):
-        if steps:
-            lines[slice(steps) if steps > 0 else slice(steps, None)] = 0
 
 
 def _sky_levels(block: np.ndarray) -> np.ndarray:
@@ -144,11 +127,12 @@ def shift_block(block: np.ndarray, shifts: np.ndarray, result: np.ndarray) -> No
         block = block - levels[:, None, None]
     (_by_matrices if max(block.shape[1:]) <= _MATRIX_SIDE else _by_fft)(block, shifts, result)
     for frame, move in zip(result, np.round(shifts).astype(int).tolist()):
-        _clear_entered(frame, move)
+        for lines, steps in zip((frame.T, frame), move):  # these have entered from outside
+            lines[slice(steps) if steps >= 0 else slice(steps, None)] = 0
     if levels.any():
         result += levels[:, None, None]
     if missing.size:
-        mark_moved(result, missing, shifts)
+        _mark_moved(result, missing, shifts)
 
 
 def cropped_shape(shape: tuple[int, ...], crop: int | None) -> tuple[int, ...]:

@@ -184,6 +184,11 @@ def optical_train(system: Optics, pixels: int | None = None) -> OpticalTrain:
     return system._train if pixels is None else system._sampled(pixels)  # noqa: SLF001
 
 
+def coarse_train(system: Optics, least: int = 0) -> OpticalTrain:
+    """Return a system on few pixels, but at `least` so many. That is much faster, and resolves a wide stop's rim."""
+    return optical_train(system, max(64 if system.lyot_outer < 0.92 else 96, least))
+
+
 def resolution_of(system: Optics) -> float | None:
     """Return lambda/D in milliarcseconds, if the system has a wavelength and a diameter."""
     return system.wavelength / system.diameter * _MAS_PER_RADIAN if system.diameter and system.wavelength else None

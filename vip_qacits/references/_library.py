@@ -219,7 +219,7 @@ def closest_references(target: Centering, reference: Centering | ReferenceLibrar
         and ``library[chosen]`` takes them from a library.
     """
     if isinstance(reference, ReferenceLibrary):
-        check_library(reference, target)
+        Setup.of("the target", target).check_like(reference.setup)
         candidates = np.arange(len(reference))
     else:
         candidates = np.flatnonzero(reference.good)
@@ -236,11 +236,3 @@ def closest_references(target: Centering, reference: Centering | ReferenceLibrar
         distance = ((offered - wanted[frame])[:, used] ** 2).sum(axis=1)
         free[np.argmin(np.where(free, distance, np.inf))] = False
     return candidates[~free]
-
-
-def check_library(library: object, centering: Centering) -> ReferenceLibrary:
-    """Return `library` if it is one, and its starlight looks like this target's."""
-    if not isinstance(library, ReferenceLibrary):
-        raise TypeError(f"library must be what reference_library returns, not {type(library).__name__}.")
-    Setup.of("the target", centering).check_like(library.setup)
-    return library

@@ -20,7 +20,7 @@ from vip_qacits.frames._registration import middle_square, usable_pixels
 from vip_qacits.frames._rotation import angle_list, rotate
 from vip_qacits.frames._shift import shift_block
 from vip_qacits.optics._optics import optical_train
-from vip_qacits.references._library import ReferenceLibrary, check_library
+from vip_qacits.references._library import ReferenceLibrary, Setup
 
 _SAMPLE_FRAMES = 25  # enough to tell which pixels most frames have
 _CHUNK_PIXELS = 1_000_000
@@ -153,7 +153,10 @@ class ReferenceModel:
     """
 
     def __init__(self, library: ReferenceLibrary, centering: Centering, method: str, ncomp: int | None) -> None:
-        self._library = check_library(library, centering)
+        if not isinstance(library, ReferenceLibrary):
+            raise TypeError(f"library must be what reference_library returns, not {type(library).__name__}.")
+        Setup.of("the target", centering).check_like(library.setup)
+        self._library = library
         self._sampling = centering.sampling
         self.usable = library.usable
         self.method = choice(method, ("pca", "pointing"), "method")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from vip_qacits._arguments import floats, in_unit, integer, number, positive
-from vip_qacits.optics._optics import optical_train, sampling_of
+from vip_qacits.optics._optics import coarse_train, sampling_of
 from vip_qacits.optics._system import VortexSystem
 
 _ELECTRONS = dict.fromkeys(("electron", "photon", "count"), 1.0)
@@ -62,7 +62,10 @@ class Conditions:
 
     def __post_init__(self) -> None:
         shares = ("drift", "static_wfe", "varying_wfe", "ao_wfe", "wind", "seeing_variation", "star_diameter")
-        plain: dict[str, Any] = {name: number(_in_waves(self, name), name, 0, 1) for name in shares}
+        plain: dict[str, Any] = {}
+        for name in shares:
+            in_waves = {"cycle": 1.0} if name.endswith("_wfe") else None  # which may be given as a phase
+            plain[name] = number(in_unit(getattr(self, name), "", name, in_waves), name, 0, 1)
         jitter = floats(self.jitter, "jitter")
         if jitter.shape not in ((), (2,)):
             raise ValueError(f"jitter must be one number or an (x, y) pair, not {self.jitter!r}.")
@@ -76,11 +79,6 @@ class Conditions:
         if plain["subexposures"] % 2:
             raise ValueError(f"subexposures is {self.subexposures}; it must be even.")
         vars(self).update(plain)
-
-
-def _in_waves(conditions: Conditions, name: str) -> Any:
-    """Return a field's value; a wavefront error that was given as a phase comes back in waves."""
-    return in_unit(getattr(conditions, name), "", name, {"cycle": 1.0} if name.endswith("_wfe") else None)
 
 
 _CONTROL_RADIUS = 6.0  # cycles per pupil up to which the AO corrects
@@ -125,10 +123,8 @@ class Telescope:
             raise TypeError(f"conditions must be a vip_qacits.Conditions, not {type(conditions).__name__}.")
         self.sampling = sampling_of(system, sampling)
         self.size = 2 * round(8 * self.sampling) + 1 if size is None else integer(size, "size", 8, _MAX_SIDE, "pix")
-        # A coarse pupil is much faster. It must still resolve a narrow rim of the stop, and fill the frame.
-        pixels = max(64 if system.lyot_outer < 0.92 else 96, 16 * int(np.ceil(1.3 * self.size / self.sampling / 16)))
-        train = optical_train(system, pixels)
-        self._train = train
+        # The pupil needs enough pixels for its image to fill the frame.
+        self._train = train = coarse_train(system, 16 * int(np.ceil(1.3 * self.size / self.sampling / 16)))
         self._system = system
         self._conditions = conditions
         self._rng, self._detector = np.random.default_rng(seed).spawn(2)
