@@ -1,6 +1,7 @@
 """The examples in the README and the manual run, their links lead somewhere, and their lists are complete."""
 
 import ast
+import functools
 import json
 import re
 import shlex
@@ -30,9 +31,26 @@ def pages_with(language):
     )
 
 
+@pytest.fixture
+def stored_fit(page, night, measured, monkeypatch):
+    """Give the plain fit of the night's frames its stored result. The page that a new user starts with trains."""
+    train = vq.estimate_centering
+
+    def estimate(cube, system, **options):
+        if getattr(system, "name", system) == "naco_lp" and not {"method", "vortex_xy"} & options.keys():
+            for order in (slice(None), slice(None, None, -1)):
+                if np.array_equal(cube, night.cube[order]):
+                    return measured[order]
+        return train(cube, system, **options)
+
+    if page.name != "getting_started.md":
+        monkeypatch.setattr(vq, "estimate_centering", estimate)
+        monkeypatch.setattr("vip_qacits.vip._dataset.estimate_centering", estimate)
+
+
 @pytest.mark.slow
 @pages_with("python")
-def test_python(page, night, rng, tmp_path, monkeypatch):
+def test_python(page, stored_fit, night, rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(_systems, "_factories", dict(_systems._factories))
     monkeypatch.setattr("vip_qacits.instruments._registry.REGISTERED", {})
@@ -45,7 +63,9 @@ def test_python(page, night, rng, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pages_with("console")
-def test_commands(page, night, tmp_path, monkeypatch):
+def test_commands(page, night, measured, tmp_path, monkeypatch):
+    if page.name != "getting_started.md":
+        monkeypatch.setattr("vip_qacits._estimate.estimate_centering", lambda *_, **__: measured)
     monkeypatch.chdir(tmp_path)
     fits.writeto("cube.fits", night.cube)
     np.savetxt("angles.txt", night.angles)
@@ -100,6 +120,7 @@ def wording(node):
     return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else None
 
 
+@functools.cache
 def syntax_nodes(folder):
     return [node for path in folder.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
 

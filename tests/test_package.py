@@ -1,6 +1,7 @@
 """The package's shape: what is public, what loads when, and which way imports point."""
 
 import ast
+import functools
 import graphlib
 import inspect
 import re
@@ -27,6 +28,7 @@ def only_for_types(node):
     return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
 
 
+@functools.cache
 def imports(module, for_types=True):
     """The modules that one imports, whether at its top or inside a function."""
     tree = ast.parse(MODULES[module].read_text("utf-8"))

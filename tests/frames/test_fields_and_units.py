@@ -46,10 +46,16 @@ def outer(cube, system, **options):
     return vq.estimate_centering(cube, system, method="outer", vortex_xy=(30, 30), **options).tilt
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("unit", GRIDS)
 def test_the_grid_gives_the_sampling(system, cube, unit):
-    found = vq.estimate_centering(fields(cube, hcipy.make_focal_grid(5, 6, **GRIDS[unit])), system, vortex_xy=(30, 30))
+    frames = fields(cube, hcipy.make_focal_grid(5, 6, **GRIDS[unit]))
+    np.testing.assert_allclose(outer(frames, system, flux=0.5), outer(cube, system, flux=0.5, sampling=5))
+
+
+@pytest.mark.slow
+def test_the_fit_takes_the_grids_sampling(system, cube):
+    frames = fields(cube, hcipy.make_focal_grid(5, 6, **GRIDS["metres"]))
+    found = vq.estimate_centering(frames, system, vortex_xy=(30, 30))
     assert found.sampling == pytest.approx(5, rel=0.01)
     np.testing.assert_allclose(found.tilt, TILTS, atol=0.005)
 

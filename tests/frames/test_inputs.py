@@ -14,6 +14,7 @@ from helpers import rms
 
 import vip_qacits as vq
 from vip_qacits.fit._frame_fit import FrameFit
+from vip_qacits.frames._cube import as_array
 
 
 def star(cube, **options):
@@ -48,8 +49,24 @@ FORMS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
+def test_forms_of_one_cube_are_read_alike(night, form):
+    def pattern(cube):
+        values = cube.astype(float) - np.median(cube[:, :8], axis=(1, 2), keepdims=True)
+        return values / np.nanmax(values)
+
+    found = pattern(as_array(FORMS[form](night.cube)))
+    assert np.isnan(found).sum() == 25 * form.startswith("masked")
+    assert np.nanmax(abs(found - pattern(night.cube))) < 1e-3
+
+
+# The other forms give the fit the same floats, or are milder cases of these.
+HARDEST = ("masked Quantity", "tiny", "huge", "background")
+
+
+@pytest.mark.parametrize(
+    "form", [pytest.param(form, marks=pytest.mark.slow if form in HARDEST else pytest.mark.accuracy) for form in FORMS]
+)
 def test_forms_of_one_cube(night, measured, form):
     np.testing.assert_allclose(star(FORMS[form](night.cube)), measured.star_xy, atol=0.01)
 
@@ -75,7 +92,8 @@ def test_files_on_disk_are_read_and_written_in_place(night, measured, tmp_path):
             (dask.array.from_array(night.cube), zarr.zeros((24, 64, 64), chunks=(7, 64, 64), dtype="f4")),
         ]
         for source, target in pairs:
-            assert vq.estimate_centering(source, "naco_lp").recenter(source, out=target) is target
+            np.testing.assert_array_equal(as_array(source), night.cube)
+            assert measured.recenter(source, out=target) is target
             np.testing.assert_array_equal(target[:], expected)
 
 

@@ -30,13 +30,19 @@ def test_both_printed_tables(charge):
     np.testing.assert_allclose(theory.conversion_table(charge), expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("charge", [2, -2, 4, 6])
-def test_converted_modes_agree_with_hcipy_inside_and_outside_the_pupil(charge):
+@pytest.fixture(scope="module")
+def modes():
     grid = hcipy.make_pupil_grid(384, 4)
+    return {j: hcipy.evaluate_supersampled(hcipy.zernike_noll(j, 2), grid, 4) for j in (1, 3, 4, 7, 12, 22, 29)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charge", [2, -2, 4, 6])
+def test_converted_modes_agree_with_hcipy_inside_and_outside_the_pupil(modes, charge):
+    grid = modes[1].grid
     vortex, (r, theta) = hcipy.VortexCoronagraph(grid, charge), grid.as_("polar").coords
     smooth = (abs(r - 1) > 0.15) & (r < 1.8)
-    for mode in (1, 3, 4, 7, 12, 22, 29):
-        entering = hcipy.evaluate_supersampled(hcipy.zernike_noll(mode, 2), grid, 4)
+    for mode, entering in modes.items():
         theirs = vortex(hcipy.Wavefront(entering)).electric_field
         assert abs(theory.converted_zernike(mode, r, theta, charge) - theirs)[smooth].max() < 0.04
 
@@ -50,6 +56,7 @@ def test_the_table_is_the_field_inside_the_pupil(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("obstruction", [0, 0.4])
 def test_the_lyot_field_agrees_with_hcipy_to_third_order(obstruction):
     grid, tilt = hcipy.make_pupil_grid(512, 2), np.array([0.06, -0.04])
@@ -88,6 +95,7 @@ def test_beta_from_its_integral_is_the_asymmetry_of_the_image():
     assert theory.beta(3) == pytest.approx(measured, rel=0.005)
 
 
+@pytest.mark.slow
 def test_transmission_is_over_eight_and_not_over_six():
     system = vq.VortexSystem.annular(0, 0, 1, pupil_pixels=512)
     floor, near, far = system.transmission([0, 0.1, 0.2], sampling=1, aperture=np.inf)[1]
