@@ -569,7 +569,7 @@ class Centering:
         -------
         Centering
         """
-        return cls(**_table.read(path))
+        return _table.read(path, cls)
 
     def plot(self, figure: Any = None) -> Any:
         """Draw the pointing cloud, and the offset, jitter and leak against frame number.

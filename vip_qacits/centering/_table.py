@@ -1,5 +1,6 @@
 """The centering file: a FITS or ECSV table. docs/formats.md describes it."""
 
+import contextlib
 import csv
 import json
 import re
@@ -120,13 +121,8 @@ def _open(path: Path) -> Table:
         return Table(names=next(csv.reader(lines), []))
 
 
-def _column(table: Table, name: str) -> np.ndarray:
-    column = table[next(key for key in table.colnames if key.lower() == name)]
-    return np.ma.filled(np.ma.array(column, dtype=float), np.nan)
-
-
-def read(path: PathLike) -> dict[str, Any]:
-    """Return the fields of the centering in a file."""
+def read(path: PathLike, kind: type["Centering"]) -> "Centering":
+    """Return the centering in a file. `kind` is its class, which imports this module."""
     file = Path(path).expanduser()
     try:
         table = _open(file)
@@ -135,64 +131,63 @@ def read(path: PathLike) -> dict[str, Any]:
     except Exception as error:  # astropy fails in many ways on a damaged file
         raise ValueError(f"{file} is not a readable centering table: {' '.join(str(error).split())}") from None
     try:
-        return fields_of(table)
+        return from_table(table, kind)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-def fields_of(table: Table) -> dict[str, Any]:
-    """Return the fields of the centering in a table."""
+def from_table(table: Table, kind: type["Centering"]) -> "Centering":
+    """Undo `to_table`. A table viewer may have changed the case of the names, and the order of the rows."""
     meta = {str(key).upper(): value for key, value in table.meta.items()}
-    if int(meta.get("QACITSV", 0)) > _FORMAT_VERSION:
-        raise ValueError(f"it has format version {meta['QACITSV']}, newer than this release reads. Upgrade vip_qacits.")
-    present = [name.lower() for name in table.colnames]
+    columns = {name.lower(): table[name] for name in reversed(table.colnames)}
+    if (version := int(meta.get("QACITSV", 0))) > _FORMAT_VERSION:
+        raise ValueError(f"it has format version {version}, newer than this release reads. Upgrade vip_qacits.")
     needed = [pattern.format(axis) for pattern in _PAIRS.values() for axis in "xy"] + list(_SINGLES)
-    for kind, lacking in (
-        ("columns", [name for name in needed if name not in present]),
-        ("header keywords", [key for key in _ESSENTIAL if key not in meta]),
-    ):
-        if lacking:
+    for part, names, present in (("columns", needed, columns), ("header keywords", _ESSENTIAL, meta)):
+        if lacking := [name for name in names if name not in present]:
             raise ValueError(
-                f"it lacks the {kind} {', '.join(lacking)}. pandas and CSV drop a table's header: read the file that "
+                f"it lacks the {part} {', '.join(lacking)}. pandas and CSV drop a table's header: read the file that "
                 "Centering.write saved, and index it by the frames that you chose."
             )
-    if "frame" in present:  # a table viewer saves its rows as they were last sorted
-        table = table[np.argsort(_column(table, "frame"), kind="stable")]
-    fields: dict[str, Any] = {name: _column(table, name) for name in _SINGLES}
-    fields |= {name: np.transpose([_column(table, key.format(axis)) for axis in "xy"]) for name, key in _PAIRS.items()}
-    if int(meta["QACITSV"]) >= 2:  # in version 1, columns of these names would be a user's own
-        fields |= {attribute: _column(table, name) for name, (attribute, *_) in _OPTIONAL.items() if name in present}
-        fields["files"] = decoded_names(table.columns[present.index("file")]) if "file" in present else None
+
+    def numbers(name: str) -> np.ndarray:
+        return np.ma.filled(np.ma.array(columns[name], dtype=float), np.nan)
+
+    def pairs(pattern: str) -> np.ndarray:
+        return np.transpose([numbers(pattern.format(axis)) for axis in "xy"])
+
+    if "frame" in columns:
+        order = np.argsort(numbers("frame"), kind="stable")
+        columns = {name: column[order] for name, column in columns.items()}
+    fields: dict[str, Any] = {name: numbers(name) for name in _SINGLES}
+    fields |= {name: pairs(pattern) for name, pattern in _PAIRS.items()}
+    if version >= 2:  # in version 1, columns of these names would be a user's own
+        fields |= {attribute: numbers(name) for name, (attribute, *_) in _OPTIONAL.items() if name in columns}
+        fields["files"] = decoded_names(columns["file"]) if "file" in columns else None
     if not np.isfinite(fields["flags"]).all():
         raise ValueError("its flags column has empty cells; 0 means no flag.")
-    try:
-        record = json.loads(meta.get("RECORD", "{}"))
-    except ValueError:  # cut short by a program that knows no long strings
-        record = {}
-    fields |= {"system": str(meta.get("SYSTEM", "")), "method": str(meta.get("METHOD", ""))}
-    fields["system_record"] = str(meta.get("OPTICS", ""))
-    fields["sampling"] = float(meta["SAMPLING"])
+    for name, card in {"system": "SYSTEM", "method": "METHOD", "system_record": "OPTICS"}.items():
+        fields[name] = str(meta.get(card, ""))
+    fields["sampling"] = meta["SAMPLING"]
     fields["star_sys_err"] = [np.nan if float(meta[key]) < 0 else float(meta[key]) for key in ("SYSERRX", "SYSERRY")]
-    fields |= {key: record[key] for key in (*fields, "pixel_scale", "warnings", "parameters") if key in record}
-    fields |= {"frame_shape": (meta["FRAMENY"], meta["FRAMENX"]), "tolerated": Flag(int(meta.get("TOLERATE", 0)))}
-    _check_derived(table, present, fields)
-    return fields
+    with contextlib.suppress(ValueError):  # the card was cut short, by a program that knows no long strings
+        record = json.loads(meta.get("RECORD", "{}"))
+        fields |= {key: record[key] for key in (*fields, "pixel_scale", "warnings", "parameters") if key in record}
+    tolerated = Flag(int(meta.get("TOLERATE", 0)))
+    centering = kind(**fields, frame_shape=(meta["FRAMENY"], meta["FRAMENX"]), tolerated=tolerated)
 
-
-def _check_derived(table: Table, present: list[str], fields: dict[str, Any]) -> None:
-    """Refuse a table whose derived columns were edited, since the edit would be ignored."""
-    if {"star_x", "star_y"} <= set(present):
-        star = np.transpose([_column(table, "star_x"), _column(table, "star_y")])
-        wrong = (abs(star - fields["vortex_xy"] - fields["tilt"] * fields["sampling"]) > 0.01).any(axis=1)
-        if wrong.any():
-            raise ValueError(
-                f"in row {np.argmax(wrong)}, the star is not at vortex + tilt * SAMPLING. Edit tilt or vortex, and "
-                "delete the star_x and star_y columns."
-            )
-    if "good" in present and table.columns[present.index("good")].dtype.kind in "biu":
-        flagged = fields["flags"].astype(int) & ~int(fields["tolerated"]) != 0
-        wrong = (_column(table, "good") > 0) != (~flagged & np.isfinite(fields["tilt"]).all(axis=1))
-        if wrong.any():
-            raise ValueError(
-                f"in row {np.argmax(wrong)}, good disagrees with flags. Edit flags, and delete the good column."
-            )
+    # An edit of a derived column would be ignored.
+    if {"star_x", "star_y"} <= set(columns) and (wrong := abs(pairs("star_{}") - centering.star_xy) > 0.01).any():
+        raise ValueError(
+            f"in row {np.argmax(wrong.any(axis=1))}, the star is not at vortex + tilt * SAMPLING. Edit tilt or vortex, "
+            "and delete the star_x and star_y columns."
+        )
+    if (
+        "good" in columns
+        and columns["good"].dtype.kind in "biu"
+        and (wrong := (numbers("good") > 0) != centering.good).any()
+    ):
+        raise ValueError(
+            f"in row {np.argmax(wrong)}, good disagrees with flags. Edit flags, and delete the good column."
+        )
+    return centering

@@ -21,7 +21,7 @@ from vip_qacits._estimate import estimate_centering
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import RULES
-from vip_qacits.centering._table import fields_of
+from vip_qacits.centering._table import from_table
 from vip_qacits.frames._cube import as_array, open_channels, plain
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.frames._rotation import angle_list
@@ -353,7 +353,7 @@ class QacitsDataset(Dataset):
         dataset.__dict__.update(dict.fromkeys((*_ARRAYS, *_CENTERINGS)))
         for name, value in found.items():
             if name in _CENTERINGS:
-                value = Centering(**fields_of(Table.read(io.BytesIO(value.tobytes()), format="fits")))
+                value = from_table(Table.read(io.BytesIO(value.tobytes()), format="fits"), Centering)
             elif name == "injections_yx":
                 value = list(map(tuple, value.tolist()))
             elif not value.ndim:
