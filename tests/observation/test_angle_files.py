@@ -1,7 +1,11 @@
+import contextlib
+
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from astropy.time import Time
+from raw_nights import nirc2_cards, write_nirc2
 
 import vip_qacits as vq
 
@@ -88,7 +92,7 @@ def test_an_accent_costs_no_separator(tmp_path, encoding):
     np.testing.assert_allclose(read_angles(str(tmp_path / "a.csv"), 4), ANGLES)
 
 
-@pytest.mark.parametrize("form", ["ascii.ecsv", "ascii.ipac", "fits"])
+@pytest.mark.parametrize("form", ["ascii.ecsv", "fits"])
 @pytest.mark.parametrize(("unit", "other"), [("rad", "deg"), ("deg", "rad"), (None, "rad")])
 def test_a_column_has_its_own_unit(tmp_path, unit, other, form):
     values = np.radians(ANGLES) if unit == "rad" else ANGLES
@@ -170,8 +174,8 @@ def test_any_shuffle_of_a_table_gives_the_same_angles(folder, rng):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("file,angle", "n{}.fits".format, (0, 1, 2), "n12.fits,5\n"), "no row for n11.fits"),
-        (("frame,angle", str, (0, 1, 2), "12,5\n"), "no row for n11.fits"),
+        (("file,angle", "n{}.fits".format, (0, 1, 2), "n12.fits,5\n"), "n11.fits has 1 frames, but 0 rows"),
+        (("frame,angle", str, (0, 1, 2), "12,5\n"), "n11.fits has 1 frames, but 0 rows"),
         (("file,angle", "n{}.fits".format, (0, 1, 2, 3), "n9.fits,5\n"), "n9.fits has 1 frames, but 2 rows"),
         (("file,angle", "x{}0.fits".format), "names frames such as x100.fits"),
     ],
@@ -203,6 +207,30 @@ def test_rows_are_matched_by_their_times(folder, title):
     assert vq.read_observation(folder, angles=name).angles.tolist() == ANGLES
     backwards = [f"night/n{number}.fits" for number in (11, 10, 9, 8)]
     assert vq.read_observation(backwards, order="given", angles=name).angles.tolist() == ANGLES[::-1]
+
+
+@pytest.mark.parametrize("stamp", [0, 12, 25], ids=["start", "middle", "end"])
+@pytest.mark.parametrize("clock", [True, False])
+@pytest.mark.parametrize(("missing", "extra"), [(None, None), (13, 20), (17, 9), (10, 20), (19, 9), (12, 16.5)])
+def test_a_timed_log_with_a_row_missing_and_one_extra_is_refused(tmp_path, stamp, clock, missing, extra):
+    numbers = sorted({*range(10, 20), extra} - {missing, None})
+    times = Time([nirc2_cards(number)["MJD-OBS"] + stamp / 86400 for number in numbers], format="mjd", precision=0)
+    angles = [nirc2_cards(number)["PARANG"] for number in numbers]
+    Table({"time": times.isot if clock else times.mjd.round(6), "PARANG": angles}).write(tmp_path / "log.csv")
+    with pytest.raises(ValueError, match="out of step") if missing else contextlib.nullcontext():
+        night = vq.read_observation(write_nirc2(tmp_path, range(10, 20)), angles=tmp_path / "log.csv")
+        np.testing.assert_allclose(night.angles, angles)
+
+
+@pytest.mark.parametrize("form", ["%H:%M", "%H:%M:%S"])
+@pytest.mark.parametrize("late", [0, 600, -36000])
+def test_a_log_on_another_clock_or_to_the_minute_is_in_step(tmp_path, rng, form, late):
+    days = 59494.33 + np.cumsum(rng.choice([65, 70, 400], 30, p=[0.45, 0.45, 0.1])) / 86400
+    for number, day in enumerate(days):
+        write_nirc2(tmp_path, [number], HA=None, PARANG=None, **{"MJD-OBS": day})
+    angles = 100 * (days - days[0])
+    Table({"UT": Time(days + late / 86400, format="mjd").strftime(form), "PA": angles}).write(tmp_path / "log.csv")
+    np.testing.assert_allclose(vq.read_observation(tmp_path, angles=tmp_path / "log.csv").angles, angles)
 
 
 def date_the_frames():

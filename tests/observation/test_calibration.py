@@ -4,7 +4,6 @@ from astropy.io import fits
 from raw_nights import CORNER, NOISE, write_raw_night
 
 import vip_qacits as vq
-from vip_qacits.observation import _sky
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +17,7 @@ def calibrated(folder, **options):
     return vq.read_observation(folder / "science", **files | options)
 
 
-@pytest.mark.parametrize("options", [{}, {"dark": None}, pytest.param({"sky_ncomp": 2}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("options", [{}, {"dark": None}, {"sky_ncomp": 2}])
 def test_only_the_star_and_the_noise_are_left(raw, night, options):
     folder, truth = raw
     observation = calibrated(folder, angles="header", **options)
@@ -45,9 +44,7 @@ def test_the_star_is_found_as_in_the_clean_frames(raw, night):
     np.testing.assert_allclose(np.diff(found.times), 1 / 1440, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"sky_ncomp": 2}, marks=pytest.mark.slow), {"flat": None}, {"bad_pixels": None}]
-)
+@pytest.mark.parametrize("options", [{}, {"sky_ncomp": 2}, {"flat": None}, {"bad_pixels": None}])
 def test_any_part_is_that_part_of_the_whole(raw, rng, options):
     whole, cube = calibrated(raw[0], **options).cube[:6], calibrated(raw[0], **options).cube
     for _ in range(20):
@@ -69,6 +66,16 @@ def test_without_a_flat_the_sky_is_scaled(rng):
     assert abs(vq.read_observation(science, sky=sky).cube[:]).max() < 1e-6
 
 
+@pytest.mark.parametrize("flat", [None, np.ones((40, 40))])
+@pytest.mark.parametrize(("scatter", "share_lost"), [(0, 0.05), (0.03, 0.4)], ids=["steady sky", "changing sky"])
+def test_the_halo_in_a_small_frame_is_not_taken_for_sky(night, rng, flat, scatter, share_lost):
+    star = night.cube[:, 12:52, 12:52]  # 11 lambda/D
+    level = 30 * star.max()
+    frames = star + level * rng.normal(1, scatter, (len(star), 1, 1))
+    lost = np.mean(star - vq.read_observation(frames, sky=np.full((40, 40), level), flat=flat).cube[:])
+    assert abs(lost) < share_lost * np.median(star[:, :8])
+
+
 def write_series(folder, frames, minutes, key="MJD-OBS"):
     folder.mkdir()
     for index, (frame, minute) in enumerate(zip(frames, minutes)):
@@ -77,9 +84,8 @@ def write_series(folder, frames, minutes, key="MJD-OBS"):
     return folder
 
 
-@pytest.mark.parametrize(("key", "held"), [("MJD-OBS", 1 << 25), ("MJD-OBS", 0), ("FRAMENO", 1 << 25)])
-def test_the_sky_frames_nearest_in_time_are_used(tmp_path, rng, monkeypatch, key, held):
-    monkeypatch.setattr(_sky, "_HELD_BYTES", held)
+@pytest.mark.parametrize("key", ["MJD-OBS", "FRAMENO"])
+def test_the_sky_frames_nearest_in_time_are_used(tmp_path, rng, key):
     patterns = rng.normal(0, 100, (3, 40, 40))
     sky = write_series(tmp_path / "sky", patterns[[2, 0, 0, 1, 1]], [61, 0, 1, 30, 31], key)
     levels = rng.normal(0, 1000, (6, 1, 1))

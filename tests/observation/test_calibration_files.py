@@ -62,7 +62,7 @@ def test_darks_of_two_modes_are_not_averaged_for_frames_of_an_unknown_one(tmp_pa
     write_nirc2(tmp_path, [1], **DARK, SAMPMODE=2)
     write_nirc2(tmp_path, [2], **DARK, SAMPMODE=3)
     write_nirc2(tmp_path, [10])
-    with pytest.raises(ValueError, match="one set of darks"):
+    with pytest.raises(ValueError, match="Give one set"):
         vq.read_observation(tmp_path, dark=tmp_path)
 
 
@@ -154,6 +154,7 @@ class TestWhatLiesBeside:
         [
             ("dark", ["master_dark_1", "master_dark_30"]),
             ("dark", ["dark_0.5s", "dark_2s"]),
+            ("dark", ["dark_10", "dark_30"]),
             ("flat", ["flat_L", "flat_M"]),
         ],
     )
@@ -163,22 +164,39 @@ class TestWhatLiesBeside:
             fits.writeto(tmp_path / f"{name}.fits", np.ones((8, 8)))
         with pytest.raises(ValueError, match=f"{names[0]}.fits, {names[1]}.fits. Name the right one with {kind}="):
             vq.read_observation(tmp_path, calibrate=True)
+        with pytest.raises(ValueError, match="Name the right one"):
+            vq.read_observation(tmp_path, **{kind: tmp_path})
         night = vq.read_observation(tmp_path, calibrate=True, **{kind: tmp_path / f"{names[0]}.fits"})
         assert night.calibration.applied == [kind]
 
     def test_a_series_of_darks_without_headers_is_averaged(self, tmp_path):
         write_nirc2(tmp_path, [10], np.full((8, 8), 50))
-        for number in (9, 11):
+        for number in (9, 10, 11):
             fits.writeto(tmp_path / f"dark_{number}.fits", np.full((8, 8), number))
         np.testing.assert_allclose(vq.read_observation(tmp_path, calibrate=True).cube, 40)
 
-    def test_a_frame_without_a_dark_does_not_cost_the_others_theirs(self, folder):
+    @pytest.mark.parametrize("number", [9, 16])
+    def test_a_frame_without_a_dark_is_left_out(self, folder, number):
         self.add_flats(folder)
-        write_nirc2(folder, [16], 800 * self.flat + self.bias, ITIME=0.4)
-        with pytest.warns(vq.QacitsWarning) as caught:
+        write_nirc2(folder, [number], 800 * self.flat + self.bias, ITIME=0.4)
+        with pytest.warns(vq.QacitsWarning, match=f"exposure of n{number:04d}.fits, so these frames were left out"):
             night = vq.read_observation(folder, calibrate=True)
-        assert any("keep their dark, since none has their exposure: n0016.fits." in str(one.message) for one in caught)
-        np.testing.assert_allclose(night.cube[:6], 1000, rtol=1e-4)
+        np.testing.assert_allclose(night.cube, np.full((6, 32, 32), 1000), rtol=1e-4)
+
+    def test_darks_that_fit_only_a_few_frames_are_left_out(self, folder):
+        write_nirc2(folder, range(20, 30), 800 * self.flat + self.bias, ITIME=0.4)
+        with pytest.warns(vq.QacitsWarning, match="no dark was used|exposed for"):
+            night = vq.read_observation(folder, target="HD 1", calibrate=True)
+        assert (len(night), night.calibration.applied) == (16, [])
+
+    def test_each_exposure_loses_its_own_share_of_the_sky(self, folder):
+        glow = 5000 + 300 * np.eye(32)
+        self.add_flats(folder)
+        write_nirc2(folder, range(10, 16), glow * self.flat + self.bias)
+        write_nirc2(folder, [16], (glow * self.flat + self.bias) / 2, COADDS=25)
+        write_nirc2(folder, [17], glow * self.flat + self.bias, OBJECT="sky")
+        with pytest.warns(vq.QacitsWarning, match="exposed for 12.5 s"):
+            np.testing.assert_allclose(vq.read_observation(folder, calibrate=True).cube, 0, atol=0.01)
 
     def test_a_cube_without_an_exposure_gets_neither_dark_nor_flat(self, tmp_path):
         for name, image in dict(cube=np.full((3, 32, 32), 1000.0), dark=self.bias, flat=self.flat).items():

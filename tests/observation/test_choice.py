@@ -239,9 +239,9 @@ def test_the_skies_of_the_same_target_and_filter_are_taken(folder):
 @pytest.mark.parametrize(
     ("kind", "cards", "message"),
     [
-        ("dark", DARK | dict(ITIME=25.0, COADDS=1), r"0.5 s x 50 coadds is wanted.*dark \[2021-10-07, 25 s,"),
-        ("flat", dict(OBJECT="flat", FILTER="Kp + clear"), r"Lp \+ clear is wanted.*Kp \+ clear"),
-        ("sky", DARK, "No sky frames.*There are: dark.*science of 'HD 1'"),
+        ("dark", DARK | dict(ITIME=25.0, COADDS=1), r"0.5 s x 50 coadds.*only: dark \[2021-10-07, 25 s,"),
+        ("flat", dict(OBJECT="flat", FILTER="Kp + clear"), r"Lp \+ clear.*only: flat.*Kp \+ clear"),
+        ("sky", DARK, "No sky fits the science of 'HD 1'.*only: dark"),
     ],
 )
 def test_if_nothing_fits_the_error_says_what_there_is(folder, kind, cards, message):
@@ -298,8 +298,23 @@ def test_raw_floats_are_told_from_what_was_made_of_them(tmp_path, name, reduced)
 def test_the_frames_of_a_cube_that_was_split_all_stay(tmp_path):
     for plane in range(3):
         fits.writeto(tmp_path / f"n10_{plane}.fits", np.full((8, 8), plane), fits.Header(nirc2_cards(10)))
+    assert numbers(vq.read_observation(tmp_path)) == [0, 1, 2]
+    with pytest.warns(vq.QacitsWarning, match="no derotation angles.*one header"):
+        assert vq.read_observation(tmp_path, calibrate=True).angles is None
     with pytest.warns(vq.QacitsWarning, match="one header"):
-        assert numbers(vq.read_observation(tmp_path)) == [0, 1, 2]
+        assert len(vq.read_observation(tmp_path, angles="header").angles) == 3
+
+
+@pytest.mark.parametrize("card", ["PMSNAME", "FILTER", "SLITNAME", "TARGNAME"])
+def test_reduced_copies_that_have_lost_a_card(folder, card):
+    write_nirc2(folder.parent / "a", SCIENCE, np.full((8, 8), 10.5), **{card: None, "OBJECT": "mine"})
+    with pytest.warns(vq.QacitsWarning, match="Second copies"):
+        assert numbers(vq.read_observation(folder.parent)) == list(SCIENCE)
+
+
+def test_headers_with_one_time_and_other_filters_are_no_copies(folder):
+    write_nirc2(folder.parent / "a", SCIENCE, FILTER="Ms + clear")
+    assert vq.list_observations(folder.parent)["frames"].tolist() == [6, 6]
 
 
 def test_an_exposure_is_known_wherever_its_file_goes(folder):

@@ -132,7 +132,7 @@ def test_a_background_belongs_to_its_own_target(tmp_path, name):
     write_exposure(tmp_path / "jw2_calints.fits", start="11:00:00", TARGNAME="HD 2", **second)
     write_exposure(tmp_path / "jw3_calints.fits", start="12:00:00", TARGNAME="HD 2 bkg", BKGDTARG=True, **second)
     assert vq.read_observation(tmp_path, target="HD 1", calibrate=True).calibration.applied == []
-    with pytest.raises(ValueError, match=r"one of HD 1 .*only: sky of 'HD 2 bkg'"):
+    with pytest.raises(ValueError, match=r"science of 'HD 1'.*only: sky of 'HD 2 bkg'"):
         vq.read_observation(tmp_path, target="HD 1", sky=tmp_path)
     own = dict(TARGNAME=name, BKGDTARG=True, EFFINTTM=20.0, TARG_RA=10.02, TARG_DEC=5.0)
     write_exposure(tmp_path / "jw4_calints.fits", start="23:00:00", **own)
@@ -173,7 +173,7 @@ def test_a_background_named_after_a_star_that_is_not_among_the_files(tmp_path, n
     write_exposure(tmp_path / "jw1_calints.fits", TARG_RA=10.0, TARG_DEC=5.0)
     cards = dict(TARGNAME=name, BKGDTARG=True, TARG_RA=10.0, TARG_DEC=5.0 + degrees)
     write_exposure(tmp_path / "jw2_calints.fits", start="11:00:00", **cards)
-    assert vq.read_observation(tmp_path, target="HD 1", calibrate=True).calibration.sky_subtracted == is_used
+    assert ("sky" in vq.read_observation(tmp_path, target="HD 1", calibrate=True).calibration.applied) == is_used
 
 
 @pytest.mark.parametrize("cards", [{}, {"S_BKDSUB": "COMPLETE"}])

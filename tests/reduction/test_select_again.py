@@ -46,6 +46,6 @@ def test_a_flat_that_lost_no_dark_in_the_run_loses_none_later(cli, raw, tmp_path
     darks = write_nirc2(tmp_path / "a", [1, 2], BIAS, **DARK)
     flat = write_nirc2(tmp_path / "b", [4], 4000 * FLAT, OBJECT="flat") / "n0004.fits"
     with monkeypatch.context() as patch:
-        patch.setattr("vip_qacits.observation._calibration.is_normalised", lambda _: True)
+        patch.setattr("vip_qacits.observation._calibration_files.is_normalised", lambda _: True)
         vq.reduce_observation(raw, "out", dark=darks, flat=flat, crop=21, system="naco_lp")
     assert_select_repeats(cli, "--flat", flat.rename("moved.fits"))

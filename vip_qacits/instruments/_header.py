@@ -36,6 +36,7 @@ class Cards(Mapping[str, Any]):
     """
 
     def __init__(self, text: str) -> None:
+        self.text = text
         self._images: dict[str, str] = {}
         self._values: dict[str, Any] = {}
         key = ""

@@ -1,12 +1,10 @@
 """The files that appear in a folder: when each is whole, what it holds, and which others calibrate it."""
 
 import dataclasses
-import math
 import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -14,20 +12,18 @@ from typing import Any
 import numpy as np
 
 from vip_qacits.instruments._header import SCIENCE
-from vip_qacits.observation._array_files import split_name
-from vip_qacits.observation._calibration_files import Calibrations, calibration_beside
-from vip_qacits.observation._frame_file import FrameFile, read_file, release_file
-from vip_qacits.observation._groups import Group, files_of, group_files
-from vip_qacits.observation._inventory import SUFFIXES, files_named, find_copies, natural_key
+from vip_qacits.observation._array_files import size_and_time, split_name
+from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Calibrations
+from vip_qacits.observation._frame_file import FrameFile, read_file
+from vip_qacits.observation._groups import Group, files_of, group_files, in_time_order
+from vip_qacits.observation._inventory import files_in, files_named, find_copies, natural_key
 
-CALIBRATION_KINDS = ("dark", "flat", "sky")
 _PATIENCE = 5.0  # seconds without a write, after which a file that cannot be read is taken to be damaged
 
 
 def _size_and_time(path: str) -> tuple[int, float] | None:
     with suppress(OSError):  # it may have been renamed meanwhile
-        status = os.stat(path)
-        return status.st_size, status.st_mtime
+        return size_and_time(path)
     return None
 
 
@@ -86,13 +82,7 @@ class Folder:
         return arrival.path.removeprefix(f"{self.path}{os.sep}").replace(os.sep, "/")
 
     def _list_paths(self) -> Iterator[str]:
-        """Yield text, since a night has too many names for the speed of `Path`."""
-        for top in (self.path, self._kept):
-            for parent, folders, names in os.walk(top):
-                folders[:] = [name for name in folders if name[0] != "."]
-                yield from (
-                    parent + os.sep + name for name in names if name[0] != "." and name.lower().endswith(SUFFIXES)
-                )
+        yield from files_in(self.path, deep=True) + files_in(self._kept, deep=True)
         for kind in filter(self._options.get, CALIBRATION_KINDS):
             with suppress(ValueError):  # there may be none yet
                 paths = files_named(self._options[kind], deep=True)
@@ -118,9 +108,9 @@ class Folder:
         for arrival in arrivals:
             arrival.is_read = True
             named = [kind for kind, paths in self._named.items() if arrival.path in paths]
-            reopen = partial(read_file, Path(arrival.path), split_name(self._options[named[0]])[1] if named else None)
+            part = split_name(self._options[named[0]])[1] if named else None
             try:
-                arrival.file = release_file(reopen(), reopen)
+                arrival.file = read_file(Path(arrival.path), part)
                 arrival.is_marked = arrival.file.first.kind in named
             except (ValueError, OSError) as error:
                 arrival.problem = str(error)
@@ -153,20 +143,15 @@ class Folder:
             if is_whole_night or any(arrival.is_marked for arrival in named):
                 continue
             for arrival in named:
-                exposures = [dataclasses.replace(one, kind=kind) for one in arrival.file.exposures]
-                arrival.file = dataclasses.replace(arrival.file, exposures=exposures)
+                arrival.file = arrival.file.as_kind(kind)
 
     def stretches(self) -> list[tuple[Group, list[Arrival]]]:
         """Return the files in order of time, split wherever their group changes."""
         group_of = {id(file): group for group in self._groups for file in group.files}
-        days = {}
-        day = -math.inf
-        for arrival in self._arrivals:  # one without a date stays behind the file that came before it
-            day = day if math.isnan(arrival.file.first.timing.day) else arrival.file.first.timing.day
-            days[arrival] = day
-        ordered = sorted(days, key=days.__getitem__)
-        runs = [list(run) for _, run in groupby(ordered, lambda arrival: id(group_of[id(arrival.file)]))]
-        return [(group_of[id(run[0].file)], run) for run in runs]
+        arrival_of = {id(arrival.file): arrival for arrival in self._arrivals}
+        files = in_time_order([arrival.file for arrival in self._arrivals])
+        runs = groupby(files, lambda file: group_of[id(file)])
+        return [(group, [arrival_of[id(file)] for file in run]) for group, run in runs]
 
     def damaged(self, patience: float = _PATIENCE) -> list[Arrival]:
         """Return the files that cannot be read, and have not changed for some seconds."""
@@ -186,12 +171,12 @@ class Folder:
                 groups.append(group)
             elif files:
                 groups.append(dataclasses.replace(group, files=files))
-        found = calibration_beside([science], groups) if self._options["calibrate"] else {}
-        rule = Calibrations(groups, [science], named=bool(named))
-        own = files_of(rule.skies()) if named or "sky" in found else []
+        found = Calibrations(groups, [science]).beside() if self._options["calibrate"] else {}
         # As in `run`, another target's skies serve only if nothing else was named.
-        skies = own or (files_of(rule.skies(any_target=True)) if named and str(file.path) not in named else [])
+        rule = Calibrations(groups, [science], bool(named), alone=bool(named and str(file.path) not in named))
+        sets = rule.skies() if named or "sky" in found else []
+        skies = files_of(sets)
         if self._options["sky_ncomp"] is None:
             skies = _nearest_set(skies, science, file)
         found["sky"] = [sky.name for sky in skies]
-        return {kind: found[kind] for kind in CALIBRATION_KINDS if found.get(kind)}, bool(own)
+        return {kind: found[kind] for kind in CALIBRATION_KINDS if found.get(kind)}, any(map(rule.is_own_sky, sets))

@@ -14,14 +14,16 @@ from vip_qacits._atomic import sole_writer
 from vip_qacits._warnings import WarningRecord, for_mask, recorded_warnings
 from vip_qacits.instruments._header import SCIENCE
 from vip_qacits.instruments._pointing import DAY
-from vip_qacits.live._folder import CALIBRATION_KINDS, Arrival, Folder
+from vip_qacits.live._folder import Arrival, Folder
 from vip_qacits.live._outputs import PointingLog, PointingPage, Row, Status, file_times, identity_of
 from vip_qacits.loop._reading import Reading
 from vip_qacits.loop._sensor import ENOUGH_FRAMES, TiltSensor
-from vip_qacits.observation._frame_file import read_file
+from vip_qacits.observation._angles import read_angles
+from vip_qacits.observation._calibration_files import CALIBRATION_KINDS
 from vip_qacits.observation._groups import DAYTIME, Group
 from vip_qacits.observation._observation import Observation, clear_glow
-from vip_qacits.observation._read import read_more, read_observation
+from vip_qacits.observation._raw_cube import RawCube
+from vip_qacits.observation._read import calibrate_frames, read_observation
 from vip_qacits.optics._optics import in_lambda_over_d, sampling_of
 
 _POLL = 0.1  # seconds between looks at the folder; a file is read at its second look
@@ -69,7 +71,7 @@ class Sequence:
         night = read_observation(arrival.file.name, system=self._setup.system, **options)
         night.group = group  # whose other headers make up for any card that this one has lost
         self._sampling = sampling_of(night.optics, self._setup.sampling)
-        applied = night.calibration and night.calibration.applied
+        applied = night.calibration.applied
         if applied != self._applied:
             self._sensor = None  # it was trained on frames that still had their sky, say
         self._applied = applied
@@ -83,7 +85,10 @@ class Sequence:
         """Return a file's calibrated frames."""
         if len(arrival.file.frame_shape) > 2:
             raise ValueError("It holds several wavelengths, and watch takes images. Measure it with 'vip-qacits run'.")
-        return read_more(self.night, [read_file(arrival.file.path)])
+        raw = RawCube([arrival.file], self.night.mirrored)
+        frames = calibrate_frames(raw, self.night.calibration, self.night.optics)
+        frames.angles = read_angles(None, raw, try_headers=True).values
+        return frames
 
     def _follow_glow(self, frames: Observation) -> None:
         """Take the vortex to be at the skies' glow. A sensor that can follow it is kept, as a new one takes seconds."""

@@ -123,14 +123,10 @@ def _impossible_steps(angles: np.ndarray, times: np.ndarray, still: bool) -> np.
     backwards = large & (steps * trend < 0)
     beside = np.pad(abs(steps), 1, mode="reflect")
     leaps = large & (abs(steps) > _LEAP * np.maximum(beside[:-2], beside[2:]))
-    if np.isfinite(times).all() and np.ptp(times) > 0:
-        in_a_row = np.diff(times) <= _PAUSE * np.median(np.diff(times))
-        return (backwards | leaps | spikes) & in_a_row
-    # Without times, a leap forward may be a pause or a second roll. It is none if it is undone, or at either end.
-    jumps = large & (abs(steps) > _LEAP * np.median(abs(steps)))
-    undone = jumps & (steps[jumps].min(initial=0) < 0 < steps[jumps].max(initial=0))
-    leaps[1:-1] = False
-    return backwards | undone | leaps
+    if np.ptp(times) > 0:
+        return (backwards | leaps | spikes) & (np.diff(times) <= _PAUSE * np.median(np.diff(times)))
+    leaps[1:-1] = False  # without times, a leap forward may be a pause or a second roll, except at either end
+    return backwards | leaps | spikes
 
 
 def check_angles(angles: np.ndarray, frames: RawCube, source: str, from_headers: bool) -> None:

@@ -1,77 +1,53 @@
-"""From what is given as dark, flat, sky and bad pixels to a `Calibration`, which can be applied to any frames."""
+"""Dark, flat, sky and bad pixels: combined from their files, and applied to frames as they are read."""
 
-import dataclasses
-import math
+import copy
 from typing import Any
 
 import numpy as np
 
 from vip_qacits._warnings import WarningRecord, warn
-from vip_qacits.frames._bad_pixels import pixel_noise
-from vip_qacits.frames._cube import LazyCube
-from vip_qacits.observation._calibrated_cube import CalibratedCube, bad_pixels_in
-from vip_qacits.observation._calibration_files import (
-    Calibrations,
-    NamedCalibrations,
-    refuse_unlike_masters,
-    settings_of,
-    window_corner,
-)
-from vip_qacits.observation._choice import Chosen
+from vip_qacits.frames._bad_pixels import REACH, interpolate, outliers, pixel_noise
+from vip_qacits.frames._cube import LazyCube, spread
+from vip_qacits.observation._calibration_files import Files, is_raw_flat, pair_darks, split_flats, window_corner
 from vip_qacits.observation._detector import (
-    Detector,
+    Darks,
     FlatFielded,
     UnfitFlatError,
-    finish_master,
-    is_normalised,
     master_flat,
     mean_of,
     median_of,
+    sample_rows,
 )
-from vip_qacits.observation._exposure import Setting
-from vip_qacits.observation._frame_file import FrameFile, array_as_file, cut_window
-from vip_qacits.observation._groups import Group, group_files
-from vip_qacits.observation._inventory import Inventory, names_in, some_names, to_list
-from vip_qacits.observation._raw_cube import RawCube, check_units, open_frames, sort_files
-from vip_qacits.observation._sky import Sky
+from vip_qacits.observation._frame_file import ALL
+from vip_qacits.observation._inventory import some_names
+from vip_qacits.observation._raw_cube import RawCube, check_units, sort_files
+from vip_qacits.observation._sky import Sky, Weights
 
 _NOISY_FLAT = 0.15  # pixels differ by a few percent, so a flat that scatters by this much had hardly any light
-
-
-def _is_optional(source: Any) -> bool:
-    return isinstance(source, Chosen) and source.optional
-
-
-def _is_recorded(source: Any) -> bool:
-    return isinstance(source, Chosen) and not source.optional
-
-
-def _split_flats(files: list[FrameFile]) -> tuple[list[FrameFile], list[FrameFile]]:
-    """Return the flats and their darks, of which the headers need mark only one kind."""
-    kinds = {file.first.kind for file in files}
-    own = kinds & {"flat"} or kinds - {"dark"} or kinds
-    return [file for file in files if file.first.kind in own], [file for file in files if file.first.kind not in own]
+_MARGIN = REACH + 1  # a pixel is interpolated from neighbours, which are judged by their own
+_SATURATED = 2.0  # times the saturation level: above what calibration makes of any count below it
+_PLATEAU = 3  # this many pixels of a frame at exactly the highest value were clipped there
 
 
 class Calibration:
-    """The calibration of the `raw` frames of some `science` groups.
+    """The calibration of some `raw` frames, from the `files` chosen as "dark", "flat", "sky" and "bad_pixels".
 
-    The keywords are those of `read_observation`. The darks, flats and skies may also be `Chosen` already.
+    With `search`, bad pixels are looked for. An `optional_flat` is left out if it proves unfit. The other keywords are
+    those of `read_observation`.
 
     Attributes
     ----------
-    detector : Detector
-        The combined darks and flat.
+    darks : list
+    flat : ndarray or None
     sky : Sky or None
-    sky_subtracted : bool
     sky_is_gone : bool
         Whether the frames had lost their background before.
     bad : ndarray of bool
         The pixels that are bad in every frame.
     files : dict
-        The files that were taken as "dark", "flat", "sky" and "bad_pixels".
+        Those of the files that were used.
     applied : list of str
-        Those of these four that change the frames.
+        Those of the four kinds that change the frames.
     steps : list of str
         What is done to the frames, in words.
     """
@@ -79,93 +55,79 @@ class Calibration:
     def __init__(
         self,
         raw: RawCube,
-        science: list[Group],
-        inventory: Inventory,
-        *,
-        dark: Any = None,
-        flat: Any = None,
-        sky: Any = None,
-        bad_pixels: Any = None,
+        files: dict[str, Files],
+        search: bool = False,
+        optional_flat: bool = False,
         subtract_sky: bool | str = True,
         sky_ncomp: int | None = None,
     ) -> None:
+        if raw.ndim == 4 and (search or any(files.values())):
+            raise ValueError("A spectral cube cannot be calibrated here. Calibrate its channels first.")
         self._raw = raw
-        self._science = science
-        self._inventory = inventory
-        self.files: dict[str, list[FrameFile]] = {}
+        self.search = search
+        self.files: dict[str, Files] = {}
         self.applied: list[str] = []
         self.steps: list[str] = []
-        is_map = not (bad_pixels is None or isinstance(bad_pixels, bool | np.bool_))
-        self._search = is_map or bool(bad_pixels)
-        if raw.ndim == 4 and (self._search or any(source is not None for source in (dark, flat, sky))):
-            raise ValueError("A spectral cube cannot be calibrated here. Calibrate its channels first.")
+        darks, flats, skies, maps = (files.get(kind, []) for kind in ("dark", "flat", "sky", "bad_pixels"))
 
-        dark, flat, sky = map(to_list, (dark, flat, sky))
-        sky_files = self._choose_skies(sky)
-        self._dark_rule: Calibrations | None = None
-        darks = [] if dark is None else self._combine_darks(dark, sky_files)
+        self.darks: Darks = []
+        for setting, own in pair_darks(darks, raw.sources, skies):
+            self.darks.append((setting, mean_of(self._open(own, "dark")).astype(raw.dtype)))
+            self._note("dark", "Dark subtracted", own)
+
+        self.flat = None
+        flats, flat_darks = split_flats(flats)
         try:
-            response = None if flat is None else self._combine_flat(flat)
+            self.flat = self._combine_flat(flats, flat_darks, optional_flat) if flats else None
         except UnfitFlatError as error:
-            if not _is_optional(flat):
+            if not optional_flat:
                 raise
-            response = None
-            unused, _ = _split_flats(self.files.pop("flat"))
-            statement = f"The flat was not used: {self._names_of(unused)}."
-            warn(WarningRecord("unfit_flat", statement, str(error)))
-        self.detector = Detector(darks, response)
-        frames = FlatFielded(raw, self.detector)
-        self.sky: Sky | None = None
-        self.sky_subtracted = False
-        self.sky_is_gone = False
-        if sky_files := self._check_sky_exposures(sky, sky_files, subtract_sky):
-            self._add_sky(frames, sky_files, subtract_sky, sky_ncomp)
-        if self.sky_is_gone and not isinstance(sky, Chosen):
-            statement = "The science frames have lost their background already, so the sky was not subtracted again."
-            warn(WarningRecord("sky_gone", statement))
+            del self.files["flat"]
+            warn(WarningRecord("unfit_flat", f"The flat was not used: {self._names_of(flats)}.", str(error)))
 
-        starless = self.detector.images()
-        if self.sky and (self.sky_subtracted or self._search):
-            starless.append(self.sky.mean)
-        self.bad = bad_pixels_in(starless, raw.shape[-2:], self._search)
-        if is_map:
-            self.bad |= self._read_bad_pixel_map(bad_pixels)
-        if self._search:
-            self._note("bad_pixels", "Bad pixels found and interpolated")
-        self._mask = next((file.mask for file in raw.sources if file.mask), "") if raw.ndim == 3 else ""
-        if self._mask:
-            self.steps.append(f"Bad pixels interpolated: those in the extension {self._mask}")
-        if self.sky and self.sky_subtracted:
-            self.sky.anchor_on(frames, self.bad)
+        frames = FlatFielded(raw, self.darks, self.flat)
+        self.sky = Sky(frames, self._open(skies, "sky"), sky_ncomp) if skies else None
+        self.sky_is_gone = bool(subtract_sky and subtract_sky != "always" and self.sky and self.sky.is_gone())
+        if self.sky_is_gone:
+            self.steps.append("No sky subtracted, since the frames have lost their background already")
+        elif skies and subtract_sky:
+            check_units(raw.sources + skies)
+            how = f"as {sky_ncomp} principal components" if sky_ncomp else "nearest in time"
+            self._note("sky", f"Sky subtracted, {how}", skies)
 
-    def apply(self, raw: RawCube) -> LazyCube:
-        """Return frames that are calibrated as they are read. They must have been taken as the first ones were."""
-        if not (self.applied or self._mask):
-            return raw
-        sky = self.sky if self.sky_subtracted else None
-        return CalibratedCube(FlatFielded(raw, self.detector), sky, self.bad, self._search)
+        self.bad = self._find_bad_pixels(maps)
+        if self.sky and "sky" in self.applied:
+            self.sky.anchor(self.bad)
+        self.mask = next((file.mask for file in raw.sources if file.mask and raw.ndim == 3), "")
+        if self.mask:
+            self.steps.append(f"Bad pixels interpolated: those in the extension {self.mask}")
 
-    def _note(self, kind: str, step: str) -> None:
-        self.steps.append(step)
+    def apply(self, raw: RawCube, scales: Any = None) -> LazyCube:
+        """Return frames that are calibrated as they are read, and multiplied by any `scales`.
+
+        They must have been taken as the first ones were.
+        """
+        frames = FlatFielded(raw, self.darks, self.flat, 1.0 if scales is None else scales)
+        if self.applied or self.mask:
+            return CalibratedCube(frames, self)
+        return raw if scales is None else frames
+
+    def _note(self, kind: str, step: str, files: Files, more: str = "") -> None:
+        self.steps.append(f"{step}: {self._names_of(files)}{more}" if files else step)
         if kind not in self.applied:
             self.applied.append(kind)
 
-    def _names_of(self, files: list[FrameFile]) -> str:
+    def _names_of(self, files: Files) -> str:
         """Name some calibration files, and say where they were cut."""
-        names = some_names([file.path for file in sort_files(files, "name") if file.path.name]) or "an array"
+        names = some_names([file.path for file in sort_files(files, "name")]) or "an array"
         corner = window_corner(files[0], self._raw.sources[0])
         if corner and files[0].frame_shape != self._raw.shape[-2:]:
             names += f" (taking the science frames to start at its pixel x {corner[0]}, y {corner[1]})"
         return names
 
-    def _among(self, source: Any, kind: str) -> NamedCalibrations | None:
-        """Return the frames of a kind among the files that `source` names, or None if it names none."""
-        names = names_in(source)
-        return None if names is None else NamedCalibrations(self._inventory, names, kind, self._science)
-
-    def _open(self, files: list[FrameFile], kind: str) -> RawCube:
+    def _open(self, files: Files, kind: str) -> RawCube:
         """Open the part of some calibration frames that covers the science frames pixel for pixel."""
-        self.files.setdefault(kind, []).extend(file for file in files if file.path.name)
+        self.files.setdefault(kind, []).extend(file for file in files if file.name)
         shape = self._raw.shape[-2:]
         windows = []
         for file in sort_files(files, "name"):
@@ -173,146 +135,113 @@ class Calibration:
             if corner is None:
                 own, wanted = (" x ".join(map(str, sides)) for sides in (file.frame_shape, shape))
                 raise ValueError(
-                    f"The {kind.replace('bad_pixels', 'bad-pixel map')} has frames of {own} pixels, but the science "
-                    f"frames have {wanted}, and the headers do not put them in one place. Cut both to the same part of "
-                    "the detector."
+                    f"The {kind.replace('bad_pixels', 'map')} has frames of {own} pixels, but the science frames have "
+                    f"{wanted}, and the headers do not put them in one place. Cut both to one part of the detector."
                 )
-            windows.append(cut_window(file, corner, shape))
+            windows.append(file.cut(corner, shape))
         return RawCube(windows, self._raw.mirrored)
 
-    def _choose_skies(self, source: Any) -> list[FrameFile]:
-        if source is None or isinstance(source, Chosen):
-            return source.files if source else []
-        found = self._among(source, "sky")
-        return found.skies() if found else [array_as_file(source, "sky")]
-
-    def _choose_darks(self, source: Any, skies: list[FrameFile]) -> list[tuple[Setting, list[FrameFile]]]:
-        """Return each way in which the science and the skies were read, with its darks if it has any."""
-        settings = settings_of(self._raw.sources)
-        if isinstance(source, Chosen):
-            groups = [dataclasses.replace(group, kind="dark") for group in group_files(source.files)]
-            self._dark_rule = Calibrations(groups, self._science, named=True)
-            sets = [(setting, self._dark_rule.darks(setting)) for setting in settings]
-        elif found := self._among(source, "dark"):
-            self._dark_rule = found.rule
-            sets = [(setting, found.needed_darks(setting)) for setting in settings]
-        else:
-            sets = [(setting, [array_as_file(source, "dark")]) for setting in settings]
-        for setting in settings_of(skies):
-            if str(setting) not in map(str, settings):  # a dark that does not give its exposure is the science's
-                files = self._dark_rule.darks(setting) if self._dark_rule else []
-                sets.append((setting, [file for file in files if file.first.setting.agrees_with(setting)]))
-        return sets
-
-    def _combine_darks(self, source: Any, skies: list[FrameFile]) -> list[tuple[Setting, np.ndarray]]:
-        """Return a dark for each way of reading that has one. Coadds are summed, so a dark scales with their number."""
-        sets = self._choose_darks(source, skies)
-        darks = []
-        for setting, files in sets:
-            if _is_optional(source):
-                refuse_unlike_masters(files, "dark")
-            if files:
-                darks.append((setting, mean_of(self._open(files, "dark")).astype(self._raw.dtype)))
-                self._note("dark", f"Dark subtracted: {self._names_of(files)}")
-        for setting in (setting for setting, files in sets if not files):
-            alike = [(own, image) for own, image in darks if own.agrees_with(setting._replace(coadds=own.coadds))]
-            darks += [(setting, image * (setting.coadds / own.coadds)) for own, image in alike[:1]]
-        detector = Detector(darks, None)
-        if lacking := [one.path for one in self._raw.exposures if detector.dark_for(one.setting) is None]:
-            statement = f"Some frames keep their dark, since none has their exposure: {some_names(lacking)}."
-            warn(WarningRecord("no_dark", statement, "Add darks for them, or leave them out with target=."))
-        return darks
-
-    def _choose_flats(self, source: Any) -> tuple[list[FrameFile], list[FrameFile]]:
-        """Return the flats, and the darks of their exposure."""
-        if isinstance(source, Chosen):
-            flats, darks = _split_flats(source.files)
-            if _is_recorded(source):
-                return flats, darks
-            refuse_unlike_masters(flats, "flat")
-        elif found := self._among(source, "flat"):
-            flats = found.flats()
-            darks = found.rule.darks(flats[0].first.setting)
-        else:
-            return [array_as_file(source, "flat")], []
-        return flats, darks or (self._dark_rule.darks(flats[0].first.setting) if self._dark_rule else [])
-
-    def _combine_flat(self, source: Any) -> np.ndarray:
-        """Return each pixel's response. A flat is raw if it has an exposure, unless it is normalised or a master."""
-        flats, darks = self._choose_flats(source)
-        flat = self._open(flats, "flat")
-        first = flat.exposures[0]
-        is_exposed = math.isfinite(first.setting.seconds)
-        is_raw = (is_exposed or flat.sources[0].whole_counts) and not (first.is_master or is_normalised(flat))
-        if _is_recorded(source):  # its darks were recorded only if they were subtracted
-            is_raw = bool(darks)
-        response, subtracted = master_flat(flat, self._open(darks, "flat") if darks and is_raw else None)
-        if is_raw and is_exposed and not subtracted:
-            wanted = f"darks or lamp-off frames of {first.setting}"
-            if _is_optional(source):
-                raise UnfitFlatError(f"Add {wanted}; or, if it has lost its dark already, name it with flat=.")
-            remedy = "Unless the flats have lost their dark already, give such frames with them."
-            warn(
-                WarningRecord(
-                    "flat_without_dark", f"Nothing was subtracted from the flats, for want of {wanted}.", remedy
-                )
-            )
-        if _is_optional(source) and not pixel_noise(response) < _NOISY_FLAT * median_of(response):
+    def _combine_flat(self, flats: Files, darks: Files, is_optional: bool) -> np.ndarray:
+        """Return each pixel's response."""
+        response, subtracted = master_flat(self._open(flats, "flat"), self._open(darks, "flat") if darks else None)
+        setting = flats[0].first.setting
+        if not subtracted and setting.seconds > 0 and is_raw_flat(flats[0]):
+            remedy = f"Add darks or lamp-off frames of {setting}, unless it has lost its dark already."
+            if is_optional:
+                raise UnfitFlatError(f"{remedy} Then name it with flat=.")
+            warn(WarningRecord("flat_without_dark", "Nothing was subtracted from the flat.", remedy))
+        if is_optional and not pixel_noise(response) < _NOISY_FLAT * median_of(response):
             raise UnfitFlatError("It is mostly noise. Add flats with the lamp on.")
-        step = f"Divided by the flat: {self._names_of(flats)}"
-        self._note("flat", f"{step}, less {subtracted}" if subtracted else step)
+        self._note("flat", "Divided by the flat", flats, subtracted and f", less {subtracted}")
         return response.astype(self._raw.dtype)
 
-    def _can_scale(self, sky: Setting) -> bool:
-        """Say whether a sky keeps no dark, or as much of it as the science frames once it has their exposure."""
-        has_dark = self.detector.dark_for(sky) is not None
-        return any(
-            has_dark == (self.detector.dark_for(own) is not None)
-            and (has_dark or own.agrees_with(sky._replace(coadds=own.coadds)))
-            for own in settings_of(self._raw.sources)
-        )
-
-    def _check_sky_exposures(self, source: Any, skies: list[FrameFile], subtract_sky: bool | str) -> list[FrameFile]:
-        """Return the skies to use. One of another exposure would leave the dark's pattern, unless both lose theirs."""
-        science = self._raw.exposures[0]
-        timed = [sky for sky in skies if math.isfinite(sky.first.integration / science.integration)]
-        unfit = {sky.name: sky.first.setting for sky in timed if not self._can_scale(sky.first.setting)}
-        if not (unfit and subtract_sky):
-            return skies
-        statement = (
-            f"The sky was exposed for {next(iter(unfit.values()))}, and the science frames for {science.setting}."
-        )
-        if _is_optional(source):
-            remedy = f"It was not used ({some_names(list(unfit))}). Add darks of both exposures."
-            warn(WarningRecord("unfit_sky", statement, remedy))
-            return [sky for sky in skies if sky.name not in unfit]
-        if self.detector.darks and subtract_sky != "always" and not _is_recorded(source):
-            raise ValueError(f"{statement} Give darks of both exposures with dark=, or set subtract_sky=False.")
-        remedy = "It was scaled by their ratio, which holds only once darks of both exposures are removed."
-        warn(WarningRecord("sky_exposure", statement, remedy, doubts_positions=True))
-        return skies
-
-    def _add_sky(self, frames: FlatFielded, files: list[FrameFile], subtract: bool | str, ncomp: int | None) -> None:
-        """Combine the skies, and settle whether they are subtracted."""
-        skies = self._open(files, "sky")
-        calibrate = finish_master if all(file.first.is_master for file in files) else FlatFielded
-        self.sky = Sky(frames, calibrate(skies, self.detector), ncomp)
-        if subtract and subtract != "always" and self.sky.is_gone_from(frames):
-            self.sky_is_gone = True
-            self.steps.append("No sky subtracted, since the frames have lost their background already")
-        elif subtract:
-            check_units([*self._raw.sources, *files])
-            self.sky_subtracted = True
-            how = "nearest in time" if ncomp is None else f"as {ncomp} principal components"
-            self._note("sky", f"Sky subtracted, {how}: {self._names_of(files)}")
-
-    def _read_bad_pixel_map(self, source: Any) -> np.ndarray:
-        if getattr(source, "dtype", None) == np.dtype(bool):
-            source = source.astype(np.uint8)
-        files = open_frames(source, "bad-pixel map").sources
-        maps = self._open(files, "bad_pixels")
-        bad = np.any([maps.frame(number) != 0 for number in range(len(maps))], axis=0)
-        if bad.mean() > 0.5:
-            raise ValueError("The bad-pixel map marks most pixels. It must be zero for good ones; invert it.")
-        self.steps.append(f"Bad pixels interpolated: those in {self._names_of(files)}")
+    def _find_bad_pixels(self, maps: Files) -> np.ndarray:
+        """Return the pixels that some `maps` mark, and those that are missing or stand out in a starless image."""
+        bad: Any = np.zeros(self._raw.shape[-2:], bool)
+        if maps:
+            bad = self._open(maps, "bad_pixels")[:].any(axis=0)
+            if bad.mean() > 0.5:
+                raise ValueError("The bad-pixel map marks most pixels. It must be zero for good ones; invert it.")
+        if self.search:
+            self._note("bad_pixels", "Bad pixels found and interpolated" + ", with those in the map" * bool(maps), maps)
+        starless = [image for _, image in self.darks] + ([] if self.flat is None else [self.flat])
+        if self.sky and ("sky" in self.applied or self.search):
+            starless.append(self.sky.mean)
+        for image in starless:
+            bad |= ~np.isfinite(image)
+            if self.search:
+                bad |= outliers(image, pixel_noise(image[sample_rows(bad.shape)]), starless=True)
         return bad
+
+
+class CalibratedCube(LazyCube):
+    """Flat-fielded `frames` less the sky of a `calibration`, with bad pixels interpolated.
+
+    Those are the pixels that are bad in every frame, those that a file's own mask marks, and any that a search finds.
+    """
+
+    def __init__(self, frames: FlatFielded, calibration: Calibration) -> None:
+        super().__init__(frames.shape, frames.dtype)
+        self._frames = frames
+        self._sky = calibration.sky if "sky" in calibration.applied else None
+        self._bad = calibration.bad
+        self._search = calibration.search
+        self._fill_missing = self._search or bool(calibration.mask)
+        self._any_bad = self._bad.any()
+        self._saturation: float | None = None
+        self._levels: dict[int, tuple[Weights, float, float]] = {}
+        if self._sky:
+            self._nearest = [*zip(self._sky.nearest_images(frames.raw), self._sky.exposures_of(frames.raw).tolist())]
+
+    def _levels_of(self, frame: int) -> tuple[Weights, float, float]:
+        """Measure a frame's sky weights, and its level and noise without those. Threads that meet here agree."""
+        if frame not in self._levels:
+            rows = sample_rows(self.shape)
+            sample = self._frames.read(np.array([frame]), rows, ALL)[0]
+            weights, level = self._sky.match(sample, *self._nearest[frame]) if self._sky else ({}, median_of(sample))
+            if self._sky and self._search:
+                sample -= self._sky.add_up(weights, rows)
+            self._levels[frame] = weights, level, pixel_noise(sample) if self._search else 0.0
+        return self._levels[frame]
+
+    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        """Return part of some frames, calibrated."""
+        repair = self._fill_missing or self._any_bad
+        margin = _MARGIN if repair else 0
+        wanted = (rows, columns)
+        box = [slice(max(at.start - margin, 0), min(at.stop + margin, n)) for at, n in zip(wanted, self.shape[1:])]
+        block = self._frames.read(frames, *box)
+        bad = self._bad[*box]
+        for frame, image in zip(frames.tolist(), block) if self._sky or repair else ():
+            weights, level, noise = self._levels_of(frame)
+            if self._sky:
+                image -= self._sky.add_up(weights, *box) + level
+                level = 0.0
+            if repair:
+                stay_missing = np.isnan(image) & ~bad & (not self._fill_missing)
+                image[bad] = np.nan
+                if self._search:
+                    image[outliers(image, noise)] = np.nan
+                interpolate(image, level)
+                image[stay_missing] = np.nan
+        if self._saturation is not None:
+            block[(self._frames.raw.read(frames, *box) >= self._saturation) & ~bad] = _SATURATED * self._saturation
+        return block[:, *(slice(at.start - read.start, at.stop - read.start) for at, read in zip(wanted, box))]
+
+    def _plateau(self) -> float | None:
+        """Return the raw value at which pixels were clipped, if some were."""
+        frames = (np.where(self._bad, 0, np.nan_to_num(self._frames.raw.frame(at))) for at in spread(len(self), 8))
+        highest, count = max((frame.max(), np.count_nonzero(frame == frame.max())) for frame in frames)
+        return highest if count >= _PLATEAU and highest > 0 else None
+
+    def for_measuring(self, saturation: float | None) -> tuple[LazyCube, float | None]:
+        """Return these frames as the fit wants them, and the ``saturation`` to measure them with.
+
+        A detector saturates at one raw value, which calibration makes different in every pixel. Those pixels get one
+        value again, above any other. What a file's mask marks stays missing, since the fit knows how sharp an image
+        can be, and interpolates better.
+        """
+        cube = copy.copy(self)
+        cube._fill_missing = self._search  # noqa: SLF001
+        cube._saturation = saturation or self._plateau()  # noqa: SLF001
+        return cube, None if saturation is None else 0.999 * _SATURATED * saturation

@@ -1,16 +1,16 @@
 """Which darks, flats, skies and images of the PSF fit an observation. Every command goes by this one rule."""
 
-import dataclasses
 import math
 import re
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from itertools import filterfalse
+from typing import Any, NoReturn
 
 import numpy as np
 
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.instruments._header import OTHER, SCIENCE
-from vip_qacits.observation._choice import groups_in
+from vip_qacits.observation._detector import is_normalised
 from vip_qacits.observation._exposure import Setting
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import (
@@ -19,12 +19,17 @@ from vip_qacits.observation._groups import (
     Group,
     describe_groups,
     files_of,
+    find_groups,
+    group_files,
     prefer,
     separation,
     spelling,
 )
 from vip_qacits.observation._inventory import Inventory, some_names
 
+Files = list[FrameFile]
+
+CALIBRATION_KINDS = ("dark", "flat", "sky")
 _NIGHTLY = ("sky", "psf")  # these change from night to night, unlike a detector
 _FARTHEST_SKY = 1.0  # degrees from its target
 _DESIGNATION = re.compile(r"[a-z]+\d+")  # the spelling of a star in a catalogue, such as hd106906
@@ -32,6 +37,10 @@ _DESIGNATION = re.compile(r"[a-z]+\d+")  # the spelling of a star in a catalogue
 
 class NoFittingSkyError(ValueError):
     """The skies among some files are of other optics or of another target."""
+
+
+class Chosen(list[FrameFile]):
+    """Files that were chosen for earlier results, and are taken as they are."""
 
 
 def window_corner(file: FrameFile, science: FrameFile) -> tuple[int, int] | None:
@@ -55,24 +64,47 @@ def _is_reduced(group: Group) -> bool:
     return group.first.is_master or math.isnan(group.first.setting.seconds)
 
 
-def _folder_of(group: Group) -> Path:
-    return group.files[0].path.parent
+def settings_of(files: Files) -> list[Setting]:
+    """Return the ways in which some files were read."""
+    return list({str(one.setting): one.setting for file in files for one in file.exposures}.values())
+
+
+def split_flats(files: Files) -> tuple[Files, Files]:
+    """Return the flats and their darks, of which the headers need mark only one kind."""
+    flats = prefer(prefer(files, lambda file: file.first.kind != "dark"), lambda file: file.first.kind == "flat")
+    return flats, [file for file in files if file.first.kind not in {flat.first.kind for flat in flats}]
+
+
+def is_raw_flat(file: FrameFile) -> bool:
+    """Say whether a flat has its dark: if it has an exposure or whole counts, unless it is normalised or a master."""
+    is_exposed = math.isfinite(file.first.setting.seconds) or (file.name and file.dtype.kind != "f")
+    return bool(is_exposed) and not (file.first.is_master or is_normalised(file.first_plane()))
+
+
+def pair_darks(darks: Files, science: Files, others: Files) -> list[tuple[Setting, Files]]:
+    """Return each way of reading that has darks, with those. A dark that gives no exposure is the science's alone."""
+    pairs = []
+    for setting in settings_of(science + others):
+        files = [dark for dark in darks if dark.first.setting.agrees_with(setting)]
+        if not files and str(setting) in map(str, settings_of(science)):
+            files = [dark for dark in darks if math.isnan(dark.first.setting.seconds + setting.seconds)]
+        pairs.append((setting, [dark for dark in files if dark.first.setting.mode == setting.mode] or files))
+    return [(setting, files) for setting, files in pairs if files]
 
 
 class Calibrations:
-    """Picks from some `groups` of files those that fit the `science` frames.
+    """Picks from some `groups` of files those that fit the `science` frames. Each method may find none.
 
-    If they were `named` by the user, they serve from any night and folder, and a wrong size is refused later.
+    If they were `named` by the user, they serve from any night and folder, and a wrong size is refused later. If they
+    were named `alone`, without frames of other kinds, another target's skies or another filter's flats serve too.
     """
 
-    def __init__(self, groups: list[Group], science: list[Group], named: bool) -> None:
-        self._groups = groups
+    def __init__(self, groups: list[Group], science: list[Group], named: bool = False, alone: bool = False) -> None:
+        self.groups = groups
+        self.alone = alone
         self._nights = science
         self._science = science[0]
         self._named = named
-
-    def _days_away(self, group: Group) -> float:
-        return min(group.days_from(night) for night in self._nights)
 
     def _lie_beside(self, groups: list[Group], kind: str) -> list[Group]:
         """Return the groups from the same night, or else from the observation's folder or the one above it."""
@@ -80,70 +112,68 @@ class Calibrations:
         timeless = kind == "sky" and self._science.first.instrument.in_space
         if same_night := [group for group in dated if timeless or any(map(group.shares_night_with, self._nights))]:
             return same_night
+        own = self._science.folder
         if kind in _NIGHTLY:
-            groups = [group for group in groups if not (group.is_dated and self._science.is_dated)]
-        own = _folder_of(self._science)
-        if within := [group for group in groups if _folder_of(group).is_relative_to(own)]:
+            groups = [group for group in groups if group not in dated]
+        if within := [group for group in groups if group.folder.is_relative_to(own)]:
             return within
-        # A folder next to this one is another night's if it holds science frames.
-        nights = {_folder_of(group) for group in self._groups if group.kind == SCIENCE}
-        others = {folder for night in nights for folder in (night, *night.parents) if folder.parent == own.parent}
-        above = [group for group in groups if _folder_of(group).is_relative_to(own.parent)]
         if kind in _NIGHTLY:  # deeper folders may sort these by night
-            above = [group for group in above if own.parent in group.files[0].path.parents[:2]]
-        return [group for group in above if not any(map(_folder_of(group).is_relative_to, others))]
+            groups = [group for group in groups if own.parent in (group.folder, group.folder.parent)]
+        # A folder next to this one is another night's if it holds science frames.
+        nights = {group.folder for group in self.groups if group.kind == SCIENCE}
+        others = {folder for night in nights for folder in (night, *night.parents) if folder.parent == own.parent}
+        above = [group for group in groups if group.folder.is_relative_to(own.parent)]
+        return [group for group in above if not any(map(group.folder.is_relative_to, others))]
 
-    def _candidates(self, kind: str, fits: Callable[[Group], bool]) -> list[Group]:
+    def _candidates(self, kind: str, fits: Callable[[Group], Any]) -> list[Group]:
         """Return the groups of a kind that fit and have the science's pixels, from the nearest night."""
-        science = self._science.files[0]
-        instruments = {"", science.first.instrument.name}
-        found = [group for group in self._groups if group.kind == kind and fits(group)]
-        found = [group for group in found if len({*instruments, group.first.instrument.name}) <= 2]
-        covering = [group for group in found if kind == "psf" or window_corner(group.files[0], science)]
+        science = self._science
+        found = [group for group in self.groups if group.kind == kind and fits(group)]
+        found = [group for group in found if len({"", science.first.instrument.name, group.first.instrument.name}) <= 2]
+        covering = [group for group in found if kind == "psf" or window_corner(group.files[0], science.files[0])]
         found = (covering or found) if self._named else self._lie_beside(covering, kind)
-        if not found:
-            return []
-        nearest = min(found, key=self._days_away)
+        nearest = min(found, key=lambda group: min(map(group.days_from, self._nights)), default=science)
         found = [group for group in found if any(map(group.shares_night_with, [nearest, *self._nights]))]
         # A subarray is read in less time, so its own darks are better than a part of full ones.
-        return (
-            found if kind == "psf" else prefer(found, lambda group: group.files[0].frame_shape == science.frame_shape)
-        )
+        return prefer(found, lambda group: kind == "psf" or group.size == science.size)
 
-    def darks(self, setting: Setting) -> list[FrameFile]:
-        """Return the darks that were read in this way, or else those that do not say how. There may be none."""
+    def _darks_of(self, setting: Setting) -> Files:
+        """Return the darks that were read in this way, or else those that do not say how."""
         if math.isnan(setting.seconds):  # such frames are taken to be reduced, unless the user says otherwise
             found = self._candidates("dark", lambda group: self._named)
         else:
             found = self._candidates("dark", lambda group: group.first.setting.agrees_with(setting))
             found = prefer(found, lambda group: group.first.setting.mode == setting.mode)
             found = found or self._candidates("dark", lambda group: math.isnan(group.first.setting.seconds))
-        modes = {group.first.setting.mode for group in found}
-        exposures = {str(group.first.setting) for group in found}
-        is_ambiguous = len(modes) > 1 or (math.isnan(setting.seconds) and len(exposures) > 1)
-        return [] if is_ambiguous else files_of(found)
+        kinds = {group.first.setting.mode if setting.seconds > 0 else str(group.first.setting) for group in found}
+        return files_of(found) if len(kinds) == 1 else []
 
-    def flats(self, any_band: bool = False) -> list[FrameFile]:
-        """Return one set of flats, with the lamp on and off. There may be none."""
+    def darks(self, frames: Files) -> Files:
+        """Return the darks of some frames."""
+        return list({id(dark): dark for setting in settings_of(frames) for dark in self._darks_of(setting)}.values())
+
+    def flats(self) -> Files:
+        """Return one set of flats, with the lamp on and off, and with their darks if they are raw."""
+        any_band = self.alone and len({group.band for group in self.groups}) == 1
         found = self._candidates("flat", lambda group: any_band or _same_band(group, self._science))
         if not found:
             return []
         # A master is never mixed with raw flats. It goes before them if they have nothing to subtract.
         raw = [group for group in found if not _is_reduced(group)]
         has_both_lamps = len({file.first.lamp_is_off for file in files_of(raw)}) > 1
-        is_complete = has_both_lamps or any(self.darks(group.first.setting) for group in raw)
-        found = raw if is_complete else prefer(found, _is_reduced)
+        found = raw if has_both_lamps or self.darks(files_of(raw)) else prefer(found, _is_reduced)
         lit = prefer(found, lambda group: not all(file.first.lamp_is_off for file in group.files))
         largest = max(lit, key=lambda group: group.frames)
         found = [group for group in found if group.first.is_master == largest.first.is_master]
         if largest.frames > 1 or not self._named:  # single frames may each have their own exposure, for one level
             found = [group for group in found if str(group.first.setting) == str(largest.first.setting)]
-        return files_of([group for group in found if group.wheels == largest.wheels])
+        flats = files_of(group for group in found if group.wheels == largest.wheels)
+        return flats + self.darks(flats[:1]) if is_raw_flat(flats[0]) else flats
 
-    def _is_own_sky(self, sky: Group) -> bool:
+    def is_own_sky(self, sky: Group) -> bool:
         """Say whether a sky belongs to this target: by its name, or else as the nearest star's in place or in time."""
         science = self._science
-        stars = [science, *(group for group in self._groups if group.kind == SCIENCE)]
+        stars = [science, *(group for group in self.groups if group.kind == SCIENCE)]
         has_name = bool(science.target) and sky.target in sky.first.names
         designation = _DESIGNATION.match(sky.star_name) if has_name else None
         for name in (sky.star_name, designation[0] if designation else ""):
@@ -157,8 +187,8 @@ class Calibrations:
         is_near = distances[0] < (SAME_FIELD if names_a_star else _FARTHEST_SKY)
         return is_near and stars[np.nanargmin(distances)].target == science.target
 
-    def skies(self, any_target: bool = False) -> list[Group]:
-        """Return the target's skies of the same optics; of those, the ones of its exposure. There may be none."""
+    def skies(self) -> list[Group]:
+        """Return the target's skies of the same optics; of those, the ones of its exposure."""
         science = self._science
         in_flux_units = science.first.instrument.in_flux_units
 
@@ -166,128 +196,162 @@ class Calibrations:
             is_for_the_psf = sky.mask_is_out != science.mask_is_out
             is_for_the_psf |= sky.first.integration < UNSATURATED * science.first.integration
             has_other_unit = len({"", sky.first.unit, science.first.unit}) > 2 and in_flux_units
-            is_usable = self._named or not (is_for_the_psf or has_other_unit)
-            return is_usable and (any_target or self._is_own_sky(sky)) and _same_band(sky, science)
+            return _same_band(sky, science) and (self._named or not (is_for_the_psf or has_other_unit))
 
-        found = self._candidates("sky", fits)
-        found = prefer(found, lambda sky: science.is_called(sky.star_name))
-        found = prefer(found, lambda sky: sky.mask_is_out == science.mask_is_out)
-        found = prefer(found, lambda sky: sky.first.unit == science.first.unit)
-        found = prefer(found, lambda sky: not sky.first.is_master)
-        if not in_flux_units:
-            settings = [night.first.setting for night in self._nights]
-            found = prefer(found, lambda sky: any(map(sky.first.setting.agrees_with, settings)))
-        return prefer(found, lambda sky: not sky.inferred)
+        found = self._candidates("sky", lambda sky: fits(sky) and self.is_own_sky(sky))
+        found = found or self._candidates("sky", lambda sky: fits(sky) and self.alone)
+        settings = [] if in_flux_units else settings_of(files_of(self._nights))
+        for is_better in (
+            lambda sky: science.is_called(sky.star_name),
+            lambda sky: sky.mask_is_out == science.mask_is_out,
+            lambda sky: sky.first.unit == science.first.unit,
+            lambda sky: not sky.first.is_master,
+            lambda sky: any(map(sky.first.setting.agrees_with, settings)),
+            lambda sky: not sky.inferred,
+        ):
+            found = prefer(found, is_better)
+        return found
 
-    def psfs(self) -> list[FrameFile]:
-        """Return the images of the same star off the mask, through the same filter. There may be none."""
+    def beside(self) -> dict[str, list[str]]:
+        """Return the names of the files that serve as "dark", "flat", "sky" and "psf", for each kind that has any."""
         science = self._science
-        return files_of(self._candidates("psf", lambda psf: psf.target == science.target and _same_band(psf, science)))
+        frames = files_of(self._nights)
+        psfs = self._candidates("psf", lambda psf: psf.target == science.target and _same_band(psf, science))
+        found = {"psf": files_of(psfs)}
+        if not (science.first.recentred or len(frames[0].frame_shape) > 2):
+            found["sky"] = files_of(self.skies())
+            # Frames in flux units, or without an exposure time, are taken to have lost their dark and flat.
+            if any(math.isfinite(file.first.integration) for file in frames):
+                found["dark"] = self.darks(frames) and self.darks(frames + found["sky"])
+                found["flat"] = self.flats()
+        return {kind: [file.name for file in files] for kind, files in found.items() if files}
+
+    def refuse(self, kind: str, science: Group) -> NoReturn:
+        """Say that nothing of a kind fits some science frames."""
+        there = describe_groups(prefer(self.groups, lambda group: group.kind == kind))
+        raise (NoFittingSkyError if kind == "sky" else ValueError)(
+            f"No {kind} fits the {science}. There are only: {there}. Give one set with its "
+            f"{'exposure' if kind == 'dark' else 'filter'}; to use others, keep them apart and name them alone."
+        )
 
 
-def settings_of(files: list[FrameFile]) -> list[Setting]:
-    """Return the ways in which some files were read."""
-    return list({str(one.setting): one.setting for file in files for one in file.exposures}.values())
+def _read_named(inventory: Inventory, source: Any, kind: str, science: list[Group]) -> Calibrations:
+    """Return the rule for the frames that a user gave as a `kind`. Their word counts if these are all of one kind."""
+    listed, contents = find_groups(inventory, source, kind)
+    # One file may hold the science and its calibration, in two extensions.
+    taken = {file.name for file in files_of(science)} - {""}
+    groups = [group for group in listed if not any(file.name in taken for file in group.files)]
+    labels = {SCIENCE if group.inferred else group.kind for group in listed}
+    if len(labels) == 1 and kind not in labels and groups == listed:
+        if "dark" in (kind, *labels) and labels.isdisjoint((SCIENCE, OTHER)):
+            statement = f"The frames given as {kind}= are of another kind: {describe_groups(groups)}."
+            warn(WarningRecord("wrong_kind", statement, "Check the path.", doubts_positions=True))
+        listed = groups = [group.as_kind(kind) for group in groups]
+    alone = groups == listed and all(group.kind == kind for group in groups)
+    if alone:
+        contents.refuse_unreadable()
+    contents.warn_of_losses(copies=False)
+    return Calibrations(groups or listed, science, named=True, alone=alone)
 
 
-def refuse_unlike_masters(files: list[FrameFile], kind: str) -> None:
-    """Refuse to average darks or flats whose headers do not show that they are alike, unless they are one series."""
+def _refuse_unlike(files: Files, kind: str) -> None:
+    """Refuse to average darks or flats whose headers do not show that they are alike, unless they are one series.
+
+    The names of a series differ only in a running number. If the numbers leave gaps, they may be exposure times.
+    """
     unknown = [file for file in files if math.isnan(file.first.setting.seconds)]
     if kind == "flat":
         unknown = [file for file in files if not file.first.optics and (file.first.is_master or file.first.is_bare)]
-    series = {re.sub(r"[\d_.:T-]+(?=\.[a-zA-Z])", "", file.path.name) for file in unknown}
-    if len(unknown) > 1 and (len(series) > 1 or any(file.first.is_master for file in unknown)):
+    names = [re.fullmatch(r"(.*?)(\d*)(\.[a-zA-Z.2]+)?", file.path.name) for file in unknown]
+    numbers = [int(name[2] or 0) for name in names if name]
+    if len(unknown) > 1 and (
+        len({name[1].rstrip("_-.") for name in names if name}) > 1
+        or np.ptp(numbers) >= len(numbers)
+        or any(file.first.is_master for file in unknown)
+    ):
         raise ValueError(
             f"The headers do not say which of these {kind}s fits the science frames: "
             f"{some_names([file.path for file in unknown])}. Name the right one with {kind}=."
         )
 
 
-def calibration_beside(science: list[Group], groups: list[Group]) -> dict[str, list[str]]:
-    """Return the names of the files among some `groups` that serve an observation, as "dark", "flat", "sky" and "psf".
+def choose_calibration(
+    science: list[Group], inventory: Inventory, sources: dict[str, Any], beside: Mapping[str, list[str]]
+) -> dict[str, Files]:
+    """Return the files of each of `CALIBRATION_KINDS`: from the user's `sources`, or else those that lie `beside`."""
+    first = science[0]
+    files: dict[str, Files] = {}
+    rules = {}
+    for kind, source in sources.items():
+        files[kind] = source if isinstance(source, Chosen) else []
+        if source is None and beside.get(kind):
+            files[kind] = inventory.read_all(beside[kind], kind)
+        elif source is not None and not files[kind]:
+            rules[kind] = _read_named(inventory, source, kind, science)
 
-    The flats come with their darks. A kind of which nothing fits is left out.
-    """
-    calibrations = Calibrations(groups, science, named=False)
-    found = {"psf": calibrations.psfs()}
-    if not (science[0].first.recentred or len(science[0].files[0].frame_shape) > 2):
-        found["sky"] = files_of(calibrations.skies())
-    # Frames in flux units, or without an exposure time, are taken to have lost their dark and flat.
-    if "sky" in found and any(math.isfinite(file.first.integration) for file in files_of(science)):
-        own_darks = [file for setting in settings_of(files_of(science)) for file in calibrations.darks(setting)]
-        sky_darks = [file for setting in settings_of(found["sky"]) for file in calibrations.darks(setting)]
-        flats = calibrations.flats()
-        found["dark"] = own_darks and own_darks + sky_darks
-        found["flat"] = flats and flats + calibrations.darks(flats[0].first.setting)
-    return {kind: list(dict.fromkeys(file.name for file in files)) for kind, files in found.items() if files}
-
-
-class NamedCalibrations:
-    """The darks, flats or skies among the files that a user gave as that `kind`. If none fits, an error says why.
-
-    `mixed` says whether the files also held frames of other kinds, as a raw night's folder does.
-    """
-
-    def __init__(self, inventory: Inventory, names: list[str], kind: str, science: list[Group]) -> None:
-        self._kind = kind
-        self._science = science
-        self._all, contents = groups_in(inventory, names, kind, deep=False)
-        # One file may hold the science and its calibration, in two extensions.
-        taken = {file.name for file in files_of(science)}
-        groups = [group for group in self._all if not any(file.name in taken for file in group.files)]
-        labels = {SCIENCE if group.inferred else group.kind for group in self._all}
-        if len(labels) == 1 and kind not in labels and len(groups) == len(self._all):
-            self._doubt_label(labels.pop())
-            groups = [dataclasses.replace(group, kind=kind, inferred=False) for group in groups]  # the user has said so
-        self._own = [group for group in groups if group.kind == kind]
-        self.mixed = len(self._own) < len(self._all)
-        if not self.mixed:
-            contents.refuse_unreadable()
-        contents.warn_of_unreadable()
-        if not self._own:
-            raise (NoFittingSkyError if kind == "sky" else ValueError)(
-                f"No {kind} frames were found apart from the science frames. There are: {describe_groups(self._all)}. "
-                f"If the headers do not mark the {kind} frames, keep them apart in a folder or a glob of their own."
-            )
-        self.rule = Calibrations(groups, science, named=True)
-
-    def _doubt_label(self, label: str) -> None:
-        """Point out darks that were given as something else, and the reverse."""
-        if "dark" in (self._kind, label) and label not in (SCIENCE, OTHER):
-            statement = f"The frames given as {self._kind}= are of another kind: {describe_groups(self._all)}."
-            warn(WarningRecord("wrong_kind", statement, "Check the path.", doubts_positions=True))
-
-    def _nothing_fits(self, wanted: str, remedy: str) -> str:
-        return f"No {self._kind} fits: {wanted} is wanted, but there are only: {describe_groups(self._own)}. {remedy}"
-
-    def needed_darks(self, setting: Setting) -> list[FrameFile]:
-        """Return the darks that were read in this way."""
-        if files := self.rule.darks(setting):
-            return files
-        remedy = "Give one set of darks that match, or leave them out: subtracting the sky removes the dark too."
-        raise ValueError(self._nothing_fits(f"the science frames' {setting}", remedy))
-
-    def flats(self) -> list[FrameFile]:
-        """Return one set of flats."""
-        if files := self.rule.flats():
-            return files
-        if self.mixed or len({group.band for group in self._own}) > 1 or not self.rule.flats(any_band=True):
-            remedy = "Name the files of one set to use it anyway."
-            raise ValueError(self._nothing_fits(f"the filter {self._science[0].band}", remedy))
-        statement = f"The flat was taken through {', '.join(self._own[0].optics.values())}, unlike the science frames."
-        warn(WarningRecord("flat_filter", statement, "The pixels' response may differ; give a flat with their optics."))
-        return self.rule.flats(any_band=True)
-
-    def skies(self) -> list[FrameFile]:
-        """Return the target's own skies. Another's are taken only if the user named nothing else."""
-        science = self._science[0]
-        found = self.rule.skies() or ([] if self.mixed else self.rule.skies(any_target=True))
-        if not found:
-            wanted = f"one of {science.target or 'this target'} through the filter {science.band}"
-            raise NoFittingSkyError(self._nothing_fits(wanted, "To use another target's, name those files alone."))
-        if not (science.first.instrument.in_space or any(map(found[0].shares_night_with, self._science))):
+    if rule := rules.get("sky"):
+        skies = rule.skies() or rule.refuse("sky", first)
+        files["sky"] = files_of(skies)
+        if not (first.first.instrument.in_space or any(map(skies[0].shares_night_with, science))):
             statement = (
-                f"The skies are of another night ({found[0].start[:10]}), when the mask may have been elsewhere."
+                f"The skies are of another night ({skies[0].start[:10]}), when the mask may have been elsewhere."
             )
             warn(WarningRecord("sky_night", statement, "Give skies of the same night.", doubts_positions=True))
-        return files_of(found)
+    if rule := rules.get("flat"):
+        files["flat"] = rule.flats() or rule.refuse("flat", first)
+        if rule.alone and not any(_same_band(group, first) for group in rule.groups):
+            statement = f"The flat was taken through other optics than the science frames: {rule.groups[0]}."
+            warn(WarningRecord("flat_filter", statement, "The pixels' response may differ; give a flat with theirs."))
+    if rule := rules.get("dark"):
+        for group in science:
+            if not rule.darks(group.files):
+                rule.refuse("dark", group)
+        files["dark"] = rule.darks(files_of(science) + files["sky"])
+
+    flats, darks = split_flats(files["flat"])
+    if flats and not (darks or isinstance(sources["flat"], Chosen)) and is_raw_flat(flats[0]):
+        rule = rule or Calibrations([group.as_kind("dark") for group in group_files(files["dark"])], science, True)
+        files["flat"] += rule.darks(flats[:1])
+    for kind, found in (("dark", files["dark"]), ("flat", flats)):
+        if not (rules[kind].alone if kind in rules else sources[kind]):
+            _refuse_unlike(found, kind)
+    return files
+
+
+def match_exposures(science: Files, files: dict[str, Files], sources: dict[str, Any], subtract_sky: Any) -> Files:
+    """Take out of the calibration `files` what would be applied to some frames and not to others.
+
+    Return the science files that go with the rest. The darks serve if most frames have one, and the other frames are
+    then left out. A sky of another exposure would leave the dark's pattern, unless it loses its own dark.
+    """
+    settings = [setting for setting, _ in pair_darks(files["dark"], science, files["sky"])]
+
+    def is_unlike(file: FrameFile) -> bool:
+        return file.first.integration > 0 and not any(map(file.first.setting.is_read_as, settings))
+
+    lacking = list(filter(is_unlike, science))
+    if files["dark"] and sources["dark"] is None and lacking:
+        if 2 * sum(file.count for file in lacking) < sum(file.count for file in science):
+            science = list(filterfalse(is_unlike, science))
+            outcome = "these frames were left out"
+        else:
+            files["dark"] = []
+            outcome = "no dark was used"
+        statement = f"No dark has the exposure of {some_names([file.path for file in lacking])}, so {outcome}."
+        warn(WarningRecord("no_dark", statement, "Add darks for them, or reduce each exposure alone with target=."))
+
+    if not files["dark"]:
+        settings = settings_of(science)
+    unfit = list(filter(is_unlike, files["sky"]))
+    if unfit and subtract_sky and science[0].first.integration > 0:
+        statement = f"The sky was exposed for {unfit[0].first.setting}, and the science for {science[0].first.setting}."
+        if sources["sky"] is None:
+            remedy = f"It was not used ({some_names([sky.path for sky in unfit])}). Add darks of both exposures."
+            warn(WarningRecord("unfit_sky", statement, remedy))
+            files["sky"] = list(filterfalse(is_unlike, files["sky"]))
+        elif files["dark"] and subtract_sky != "always" and not isinstance(sources["sky"], Chosen):
+            raise ValueError(f"{statement} Give darks of both exposures with dark=, or set subtract_sky=False.")
+        else:
+            remedy = "It was scaled by their ratio, which holds only once darks of both exposures are removed."
+            warn(WarningRecord("sky_exposure", statement, remedy, doubts_positions=True))
+    return science

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from vip_qacits.frames._bad_pixels import pixel_noise
-from vip_qacits.frames._cube import spread
+from vip_qacits.frames._cube import LazyCube, spread
 from vip_qacits.observation._exposure import Setting
 from vip_qacits.observation._raw_cube import RawCube
+
+Darks = list[tuple[Setting, np.ndarray]]  # one for each way of reading the detector
 
 _REFERENCE_FRAMES = 7  # their median withstands three bad values in a pixel
 _CLIP = 5.0  # standard deviations from that median, beyond which a value is a cosmic ray or a star
@@ -72,9 +74,9 @@ def mean_of(frames: RawCube) -> np.ndarray:
     return combine(frames.frame, np.arange(len(frames)))
 
 
-def is_normalised(flat: RawCube) -> bool:
-    """Say whether the first of some flats has a level of one, so that it cannot be raw."""
-    return abs(lit_level(flat.frame(0)) - 1) < _NORMALISED
+def is_normalised(flat: np.ndarray) -> bool:
+    """Say whether a flat has a level of one, so that it cannot be raw."""
+    return abs(lit_level(flat) - 1) < _NORMALISED
 
 
 def _unlit_frames(flat: RawCube) -> np.ndarray:
@@ -111,61 +113,40 @@ def master_flat(flat: RawCube, dark: RawCube | None) -> tuple[np.ndarray, str]:
         level = lit_level(frame)
         if not level > 0:
             raise UnfitFlatError(f"Frame {number} of the flat has no light in it. Give flats with the lamp on.")
-        return frame if len(flat) == 1 and abs(level - 1) < _NORMALISED else frame / level
+        return frame if len(flat) == 1 and is_normalised(frame) else frame / level
 
     response = combine(normalised, lit)
     return np.where(response > _DEAD, response, np.nan), subtracted
 
 
-class Detector(NamedTuple):
-    """The `darks`, one for each way of reading the detector, and the `flat`."""
+class FlatFielded(LazyCube):
+    """Frames that are read as ``(raw - dark) / flat``, each times its one of any `scales`. `rows` may have a step."""
 
-    darks: list[tuple[Setting, np.ndarray]]
-    flat: np.ndarray | None
-
-    def dark_for(self, setting: Setting) -> np.ndarray | None:
-        """Return the dark of frames that were read in this way. The first serves where a header gives no exposure."""
-        fitting = [image for own, image in self.darks if own.agrees_with(setting)]
-        fitting += [image for own, image in self.darks if math.isnan(own.seconds + setting.seconds)]
-        return fitting[0] if fitting else None
-
-    def images(self) -> list[np.ndarray]:
-        """Return the darks and the flat."""
-        darks = [image for _, image in self.darks]
-        return darks if self.flat is None else [*darks, self.flat]
-
-
-class FlatFielded:
-    """Reads frames as ``(raw - dark) / flat``."""
-
-    def __init__(self, raw: RawCube, detector: Detector) -> None:
+    def __init__(self, raw: RawCube, darks: Darks, flat: np.ndarray | None, scales: Any = 1.0) -> None:
+        super().__init__(raw.shape, raw.dtype)
         self.raw = raw
-        self.detector = detector
-        self._darks: list[np.ndarray | None] = []  # for each frame
-        for exposure in raw.exposures:
-            self._darks += [detector.dark_for(exposure.setting)] * exposure.count
+        self.darks = darks
+        self.flat = flat
+        self._settings = [exposure.setting for exposure in raw.exposures for _ in range(exposure.count)]
+        self._scales = np.resize(scales, self._numbers.size).astype(raw.dtype)
+
+    def _dark(self, setting: Setting, *box: slice) -> np.ndarray | int:
+        """Return part of the dark of frames that were read in this way, or zero.
+
+        Coadds are summed, so a dark scales with their number. The first serves where a header gives no exposure.
+        """
+        fitting = [(own, image) for own, image in self.darks if own.is_read_as(setting)]
+        for own, image in sorted(fitting, key=lambda dark: dark[0].coadds != setting.coadds):
+            return image[box] * (setting.coadds / own.coadds)
+        return next((image[box] for own, image in self.darks if math.isnan(own.seconds + setting.seconds)), 0)
 
     def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        """Return part of some frames. `rows` may have a step."""
+        """Return part of some frames."""
         block = self.raw.read(frames, rows, columns)
         block[np.isinf(block)] = np.nan
-        if self.detector.darks:
-            for image, number in zip(block, frames):
-                if (dark := self._darks[number]) is not None:
-                    image -= dark[rows, columns]
-        if self.detector.flat is not None:
-            block /= self.detector.flat[rows, columns]
+        for image, number in zip(block, frames) if self.darks else ():
+            image -= self._dark(self._settings[number], rows, columns)
+        if self.flat is not None:
+            block /= self.flat[rows, columns]
+        block *= self._scales[frames, None, None]
         return block
-
-    def frame(self, number: int) -> np.ndarray:
-        """Return one whole frame."""
-        return self.read(np.array([number]), slice(None), slice(None))[0]
-
-
-def finish_master(master: RawCube, detector: Detector) -> FlatFielded:
-    """Apply to a master sky what it still lacks of dark and flat, which its header does not say.
-
-    Either leaves its pattern in a frame if it is applied twice or not at all, so the smoothest result is the right one.
-    """
-    stages = [FlatFielded(master, stage) for stage in (detector, Detector([], detector.flat), Detector([], None))]
-    return min(stages, key=lambda frames: pixel_noise(frames.frame(0)[sample_rows(master.shape)]))

@@ -42,11 +42,14 @@ class Setting(NamedTuple):
         text = f"{self.seconds:.4g} s" if self.coadds == 1 else f"{self.seconds:.4g} s x {self.coadds} coadds"
         return f"{text} ({self.mode})" if self.mode else text
 
-    def agrees_with(self, other: "Setting") -> bool:
-        """Say whether one dark serves for both, as far as both headers tell the mode."""
+    def is_read_as(self, other: "Setting") -> bool:
+        """Say whether single integrations are alike, as far as both headers tell the mode."""
         same_mode = self.mode == other.mode or not (self.mode and other.mode)
-        same_seconds = math.isclose(self.seconds, other.seconds, rel_tol=SAME_EXPOSURE)
-        return same_mode and same_seconds and self.coadds == other.coadds
+        return same_mode and math.isclose(self.seconds, other.seconds, rel_tol=SAME_EXPOSURE)
+
+    def agrees_with(self, other: "Setting") -> bool:
+        """Say whether one dark serves for both."""
+        return self.is_read_as(other) and self.coadds == other.coadds
 
 
 @dataclass(frozen=True)

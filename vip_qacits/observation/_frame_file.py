@@ -1,11 +1,10 @@
 """The frames of one file: which of its arrays hold them, and what their planes stand for."""
 
-import dataclasses
 import hashlib
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,16 +13,19 @@ import numpy as np
 from astropy.io import fits
 
 from vip_qacits.frames._cube import open_channels
-from vip_qacits.instruments._header import header_text, is_recentred
+from vip_qacits.instruments._header import SCIENCE, Header, header_text, is_recentred
 from vip_qacits.instruments._registry import UNKNOWN, instrument_of
-from vip_qacits.observation._array_files import Mapped, Stored, arrays_in, describe, float_type, named, single_image
+from vip_qacits.observation._array_files import Stored, arrays_in, describe, named
 from vip_qacits.observation._exposure import Exposure, read_exposure
 
+# Yields the images with some numbers, cut to rows and columns. They may be of any type, and must not be changed.
+Reader = Callable[[np.ndarray, slice, slice], Iterable[np.ndarray]]
+
+ALL = slice(None)
 _NOT_SCIENCE = re.compile(r"err|var|dq|qual|mask|weight|wht|bpm|badpix|psf|sigma|uncert|noise", re.IGNORECASE)
 _MASK_NAMES = ("DQ", "MASK", "BPM", "BADPIX", "QUAL", "QUALITY")
 _DETECTOR = re.compile(r"(chip|det|ccd|amp)\D*\d+", re.IGNORECASE)  # several of which lie side by side on the sky
-_SPECTRAL_TYPE = re.compile(r"WAVE|AWAV|WAVN|FREQ|LAMBDA", re.IGNORECASE)
-_SPECTRAL_UNIT = re.compile(r"[unm]?m|microns?|angstroms?|[GT]?Hz", re.IGNORECASE)
+_SPECTRAL = re.compile(r"WAVE|AWAV|WAVN|FREQ|LAMBDA|([unm]?m|microns?|angstroms?|[GT]?Hz)$", re.IGNORECASE)
 _PATCH = 16  # pixels a side on which a file's planes are compared
 
 
@@ -37,31 +39,30 @@ class SeveralArraysError(ValueError):
 
 @dataclass(frozen=True)
 class FrameFile:
-    """A file's arrays and exposures.
+    """A file's exposures, and how to `read` their frames. It holds no header, of which a survey would have too many.
 
-    Each array has a ``shape``, a ``dtype``, and a method ``planes`` that reads it. `part` is an extension that was
-    named. With `mean_plane`, the one array ends in a plane that is no frame. With `spectral`, its planes are the
-    wavelengths of one frame. `mask` names the extension that marks bad pixels, which are read as NaN. `cards` counts
-    those of the header.
+    `frame_shape` includes the wavelengths, if there are several. The images are counted through the frames of each
+    wavelength in turn. `part` is an extension that was named. With `mean_plane`, the frames are followed by a plane
+    that is none. `mask` names the extension that marks bad pixels, which are read as NaN. `cards` counts those of the
+    header.
     """
 
     path: Path
-    arrays: list[Any]
     exposures: list[Exposure]
-    header: Callable[[], fits.Header] = fits.Header
+    read: Reader
+    frame_shape: tuple[int, ...]
+    dtype: np.dtype
     part: str | None = None
     mean_plane: bool = False
-    spectral: bool = False
     ramps: bool = False
     mask: str = ""
-    mapped: bool = True
-    whole_counts: bool = False
     cards: int = 0
 
     @property
     def name(self) -> str:
-        """The name by which these frames are opened again, from any working folder."""
-        return f"{self.path.absolute()}[{self.part}]" if self.part else str(self.path.absolute())
+        """The name by which these frames are opened again, from any working folder; empty for an array."""
+        name = str(self.path.absolute()) if self.path.name else ""
+        return f"{name}[{self.part}]" if self.part else name
 
     @property
     def first(self) -> Exposure:
@@ -74,10 +75,18 @@ class FrameFile:
         return sum(exposure.count for exposure in self.exposures)
 
     @property
-    def frame_shape(self) -> tuple[int, ...]:
-        """The shape of one frame, with its wavelengths if it has several."""
-        shape = tuple(self.arrays[0].shape)
-        return shape if self.spectral else shape[:-3] + shape[-2:]
+    def spectral(self) -> bool:
+        """Whether the file has the wavelengths of one frame."""
+        return len(self.frame_shape) > 2 and self.count == 1
+
+    def header(self) -> fits.Header:
+        """Read the header again."""
+        return frames_among(arrays_in(self.path), self.path, self.part)[0].header() if self.name else fits.Header()
+
+    def first_plane(self) -> np.ndarray:
+        """Return the first image."""
+        (image,) = self.read(np.arange(1), ALL, ALL)
+        return np.array(image, float)
 
     def pixel_hash(self) -> str:
         """Return a hash of the first image, however it is stored."""
@@ -89,120 +98,57 @@ class FrameFile:
         known = f"{self.first.identity} {self.first.names[:1]}" if self.first.identity else self.pixel_hash()
         return hashlib.sha256(f"{known} {self.first.segment}".encode()).hexdigest()[:12]
 
-    def first_plane(self) -> np.ndarray:
-        """Return the first image."""
-        image = np.empty((1, *self.frame_shape[-2:]))
-        self.arrays[0].planes(0, image, slice(None), slice(None))
-        return image[0]
+    def as_kind(self, kind: str) -> "FrameFile":
+        """Return this file as one of another kind than its header says."""
+        return replace(self, exposures=[replace(exposure, kind=kind) for exposure in self.exposures])
 
+    def cut(self, corner: tuple[int, int], shape: tuple[int, ...]) -> "FrameFile":
+        """Return the part of the frames that has a `shape`, and starts at the pixel `corner` (x, y)."""
+        window = [slice(start, start + side) for start, side in zip(corner[::-1], shape)]
 
-class _Masked:
-    """An array with NaN where another marks it. The mask may be one image for all planes."""
+        def read(planes: np.ndarray, rows: slice, columns: slice) -> Iterator[np.ndarray]:
+            return (image[rows, columns] for image in self.read(planes, *window))
 
-    def __init__(self, data: Any, mask: Any, bits: int) -> None:
-        self._data = data
-        self._mask = mask
-        self._bits = bits
-        self.shape = data.shape
-        self.dtype = data.dtype
-
-    def planes(self, start: int, out: np.ndarray, rows: slice, columns: slice) -> None:
-        self._data.planes(start, out, rows, columns)
-        per_plane = math.prod(self._mask.shape[:-2]) > 1
-        marks = np.empty(out.shape if per_plane else (1, *out.shape[1:]))
-        self._mask.planes(start if per_plane else 0, marks, rows, columns)
-        bad = np.nan_to_num(marks, nan=1).astype(np.int64) & self._bits
-        out[np.broadcast_to(bad != 0, out.shape)] = np.nan
-
-
-class _Ramps:
-    """Frames that are stored as the reads of a ramp: each is its last read less its first."""
-
-    def __init__(self, data: Any, reads: int) -> None:
-        self._data = data
-        self._reads = reads
-        self.shape = (data.shape[0] // reads, *data.shape[1:])
-        self.dtype = data.dtype
-
-    def planes(self, start: int, out: np.ndarray, rows: slice, columns: slice) -> None:
-        first = np.empty_like(out[:1])
-        for index in range(len(out)):
-            plane = (start + index) * self._reads
-            self._data.planes(plane, first, rows, columns)
-            self._data.planes(plane + self._reads - 1, out[index : index + 1], rows, columns)
-            out[index] -= first[0]
-
-
-class _Window:
-    """The part of an array's images that has a `shape`, and starts at the pixel `corner` (x, y)."""
-
-    def __init__(self, data: Any, corner: tuple[int, int], shape: tuple[int, ...]) -> None:
-        self._data = data
-        self._corner = corner
-        self.shape = (*data.shape[:-2], *shape)
-        self.dtype = data.dtype
-
-    def planes(self, start: int, out: np.ndarray, rows: slice, columns: slice) -> None:
-        x, y = self._corner
-        rows_there = range(y, y + self.shape[-2])[rows]
-        columns_there = range(x, x + self.shape[-1])[columns]
-        self._data.planes(start, out, *(slice(at.start, at.stop, at.step) for at in (rows_there, columns_there)))
-
-
-def cut_window(file: FrameFile, corner: tuple[int, int], shape: tuple[int, ...]) -> FrameFile:
-    """Return part of a file's frames."""
-    return dataclasses.replace(file, arrays=[_Window(data, corner, shape) for data in file.arrays])
-
-
-class _InMemory:
-    """An array that was given instead of a file."""
-
-    def __init__(self, array: Any, name: str) -> None:
-        self._channels, self.shape = open_channels(array, name)
-        self.dtype = float_type(getattr(array, "dtype", self._channels[0].dtype))
-
-    def planes(self, start: int, out: np.ndarray, rows: slice, columns: slice) -> None:
-        for number, image in enumerate(out, start):
-            channel, frame = divmod(number, len(self._channels[0]))
-            image[...] = self._channels[channel].read(slice(frame, frame + 1), rows, columns)[0]
+        return replace(self, read=read, frame_shape=shape)
 
 
 def array_as_file(array: Any, name: str) -> FrameFile:
     """Return frames that are in memory as a file without a name or a header."""
-    data = _InMemory(array, name)
-    exposure = read_exposure(UNKNOWN, fits.Header(), Path(), (1, *data.shape)[-3:])
-    return FrameFile(Path(), [data], [dataclasses.replace(exposure, kind="science")])
+    channels, shape = open_channels(array, name)
+
+    def read(planes: np.ndarray, rows: slice, columns: slice) -> Iterator[np.ndarray]:
+        for channel, frame in zip(*np.divmod(planes, len(channels[0]))):
+            yield channels[channel].read(slice(frame, frame + 1), rows, columns)[0]
+
+    exposure = replace(read_exposure(UNKNOWN, {}, Path(), (1, *shape)[-3:]), kind=SCIENCE)
+    return FrameFile(Path(), [exposure], read, shape[:-3] + shape[-2:], np.dtype(getattr(array, "dtype", float)))
 
 
-@dataclass(frozen=True)
-class _Reopened:
-    """An array in one of many compressed files, which is opened again when it is read."""
-
-    reopen: Callable[[], FrameFile]
-    index: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-    def planes(self, *arguments: Any) -> None:
-        self.reopen().arrays[self.index].planes(*arguments)
+def _read_extensions(readers: list[Reader], planes: np.ndarray, *box: slice) -> Iterator[np.ndarray]:
+    """Read arrays that hold one frame each."""
+    for plane in planes:
+        yield from readers[plane](np.arange(1), *box)
 
 
-def release_file(file: FrameFile, reopen: Callable[[], FrameFile]) -> FrameFile:
-    """Return a file that holds neither its header nor a descriptor, of which a long night would have too many."""
-    arrays = file.arrays
-    if not file.mapped:
-        arrays = [_Reopened(reopen, index, data.shape, data.dtype) for index, data in enumerate(arrays)]
-    return dataclasses.replace(file, arrays=arrays, header=lambda: reopen().header())
+def _read_masked(read: Reader, mask: Any, bits: int, planes: np.ndarray, *box: slice) -> Iterator[np.ndarray]:
+    """Read an array with NaN where another marks it. That `mask` may be one image for all planes."""
+    for image, marks in zip(read(planes, *box), mask.read(planes % math.prod(mask.shape[:-2]), *box)):
+        yield np.where(np.nan_to_num(marks, nan=1).astype(np.int64) & bits, np.nan, image)
+
+
+def _read_ramps(read: Reader, reads: int, planes: np.ndarray, *box: slice) -> Iterator[np.ndarray]:
+    """Read frames that are stored as the reads of a ramp: each is its last read less its first."""
+    for first, last in zip(read(planes * reads, *box), read((planes + 1) * reads - 1, *box)):
+        yield last.astype(float) - first
 
 
 def _one_frame_each(images: list[Stored]) -> bool:
     """Say whether extensions are a series of frames: alike in shape, and in name apart from a counter."""
-    names = {re.sub(r"\d+|^PRIMARY$", "", item.name) for item in images if item.number} or {""}
-    if len(names) > 1 or len({item.shape for item in images}) > 1 or math.prod(images[0].shape[:-2]) > 1:
-        return False
-    if len({match[0] for item in images if (match := _DETECTOR.match(item.name))}) > 1:
-        return False
-    return len(images) > 2 or images[0].number > 0  # an image with one nameless companion may be its error
+    names = {re.sub(r"\d+", "", item.name) for item in images if item.number}
+    detectors = {match[0] for item in images if (match := _DETECTOR.match(item.name))}
+    shapes = {item.shape for item in images}
+    is_alike = max(len(names), len(detectors), len(shapes), math.prod(images[0].shape[:-2])) == 1
+    return is_alike and (len(images) > 2 or images[0].number > 0)  # an image's one nameless companion may be its error
 
 
 def frames_among(found: list[Stored], path: Path, part: str | None) -> list[Stored]:
@@ -213,10 +159,8 @@ def frames_among(found: list[Stored], path: Path, part: str | None) -> list[Stor
     science = [item for item in images if item.name in ("SCI", "DATA")]
     science = science or [item for item in images if not _NOT_SCIENCE.search(item.name)] or images
     likely = [item for item in science if len(item.shape) > 2] or science
-    if not likely:
-        raise NoFramesError(
-            f"{path} has no frames. It has: {describe(found)}. A glob such as 'frame*.fits' leaves other files out."
-        )
+    if not (likely and all(likely[0].shape)):
+        raise NoFramesError(f"{path} has no frames. It has: {describe(found)}.")
     if len(likely) > 1 and not _one_frame_each(likely):
         raise SeveralArraysError(
             f"{path} has several arrays that could be the frames; name one, as in '{path.name}[1]'. It has: "
@@ -225,89 +169,67 @@ def frames_among(found: list[Stored], path: Path, part: str | None) -> list[Stor
     return likely
 
 
-def _middle_patch(data: Any) -> np.ndarray:
+def _middle_patch(image: Stored) -> np.ndarray:
     """Return the middle of every plane of a cube."""
-    middle = [slice(max(side - _PATCH, 0) // 2, min((side + _PATCH) // 2, side)) for side in data.shape[1:]]
-    patch = np.empty((data.shape[0], *(part.stop - part.start for part in middle)))
-    data.planes(0, patch, *middle)
-    return patch
+    middle = [slice(max(side - _PATCH, 0) // 2, (side + _PATCH) // 2) for side in image.shape[1:]]
+    return np.array([*image.data.read(np.arange(image.shape[0]), *middle)], float)
 
 
-def _is_spectral(image: Stored, found: list[Stored]) -> bool:
+def _is_spectral(header: Header, shape: tuple[int, ...], found: list[Stored]) -> bool:
     """Say whether the third axis of a cube is one of wavelength, by its header or by a list of them beside it."""
-    if len(image.shape) != 3 or image.shape[0] == 1:
-        return False
-    for header in (image.own_header, image.primary_header):
-        if _SPECTRAL_TYPE.match(header_text(header, "CTYPE3")):
-            return True
-        if _SPECTRAL_UNIT.fullmatch(header_text(header, "CUNIT3")):
-            return True
-    return any(_SPECTRAL_TYPE.match(item.name) and item.shape == image.shape[:1] for item in found)
-
-
-def _masks_of(images: list[Stored], found: list[Stored]) -> dict[str, list[Stored]]:
-    """Return, by their name, the extensions that mark the bad pixels of each image."""
-    shape = images[0].shape
-    fitting = [item for item in found if item.shape in (shape, shape[-2:], (1, *shape[-2:]))]
-    masks = {}
-    for name in _MASK_NAMES:
-        extensions = [item for item in fitting if item.name == name]
-        if images[0].name != name and len(extensions) in (1, len(images)):
-            masks[name] = extensions * (len(images) // len(extensions))
-    return masks
-
-
-def _read_exposures(images: list[Stored], path: Path, shape: tuple[int, ...]) -> list[Exposure]:
-    """Return an exposure for each extension if their headers tell them apart, or else one for all frames."""
-    instrument = instrument_of(images[0].header())
-    try:
-        if len(images) > 1:
-            each = [read_exposure(instrument, image.header(), path, (1, *shape[1:])) for image in images]
-            if len({repr((one.timing, one.number, one.angles)) for one in each}) > 1:
-                return each
-        return [read_exposure(instrument, images[0].header(), path, shape)]
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"The header of {path} cannot be read as one of {instrument.name}: {error.args[0]}") from None
+    words = [header_text(header, key) for key in ("CTYPE3", "CUNIT3")]
+    words += [item.name for item in found if item.shape == shape[:1]]
+    return len(shape) == 3 and shape[0] > 1 and any(map(_SPECTRAL.match, words))
 
 
 def read_file(path: Path, part: str | None = None, mean_planes: bool = False) -> FrameFile:
     """Read a file's headers. `part` names an extension, and `mean_planes` keeps an appended mean as a frame."""
-    plain = single_image(path)
-    found = plain or arrays_in(path)
+    found = arrays_in(path)
     images = frames_among(found, path, part)
-    header = images[0].header()
+    header = images[0].cards()
     instrument = instrument_of(header)
     shape = images[0].shape
+    image_shape = shape[-2:]
     count = len(images) * (1, *shape)[-3]
-    spectral = _is_spectral(images[0], found)
+    spectral = _is_spectral(header, shape, found)
     is_raw = len(images) == 1 and not spectral and not is_recentred(header)
-    sample = partial(_middle_patch, images[0].data)
+    sample = partial(_middle_patch, images[0])
     try:
         reads = instrument.reads_per_frame(header, shape, sample) if is_raw else 1
     except ValueError as error:
         raise NoFramesError(f"{path}: {error}.") from None
     mean_plane = is_raw and len(shape) == 3 and not mean_planes and instrument.ends_in_mean(header, count, sample)
     count = 1 if spectral else count // reads - mean_plane
-    exposures = _read_exposures(images, path, (count, *shape[-2:]))
-    if mean_plane:  # which shows that the frames are those of one exposure, however many were lost
-        exposures = [dataclasses.replace(exposures[0], timing=dataclasses.replace(exposures[0].timing, timed=True))]
 
-    arrays = [item.data for item in images]
-    masks = _masks_of(images, found)
-    for name, extensions in masks.items():
-        bits = instrument.bad_bits if name == "DQ" else ~0
-        arrays = [_Masked(data, mask.data, bits) for data, mask in zip(arrays, extensions)]
+    try:  # extensions are exposures of their own only if their headers tell them apart
+        exposures = [
+            read_exposure(instrument, image.cards(), path, (1, *image_shape)) for image in images if images[1:]
+        ]
+        if len({repr((one.timing, one.number, one.angles)) for one in exposures}) < 2:
+            exposures = [read_exposure(instrument, header, path, (count, *image_shape))]
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"The header of {path} cannot be read as one of {instrument.name}: {error.args[0]}") from None
+    if mean_plane:  # which shows that the frames are those of one exposure, however many were lost
+        exposures = [replace(exposures[0], timing=replace(exposures[0].timing, timed=True))]
+
+    readers: list[Reader] = [image.data.read for image in images]
+    mask_name = ""
+    for name in _MASK_NAMES:
+        masks = [item.data for item in named(found, name) if item.shape in (shape, image_shape, (1, *image_shape))]
+        if images[0].name != name and len(masks) in (1, len(images)):
+            bits = instrument.bad_bits if name == "DQ" else ~0
+            readers = [partial(_read_masked, read, mask, bits) for read, mask in zip(readers, masks * len(images))]
+            mask_name = name
+    read: Reader = partial(_read_extensions, readers) if len(images) > 1 else readers[0]
     return FrameFile(
         path,
-        [_Ramps(arrays[0], reads)] if reads > 1 else arrays,
         exposures,
-        (lambda: arrays_in(path)[0].header()) if plain else images[0].header,
+        partial(_read_ramps, read, reads) if reads > 1 else read,
+        shape if spectral else shape[:-3] + image_shape,
+        images[0].data.dtype,
         part,
         mean_plane,
-        spectral,
-        ramps=reads > 1,
-        mask=" or ".join(masks),
-        mapped=all(isinstance(item.data, Mapped) and isinstance(item.data.file, Path) for item in found),
-        whole_counts=header.get("BITPIX", 0) > 0,
-        cards=len(set(header)),
+        reads > 1,
+        mask_name,
+        len(header),
     )

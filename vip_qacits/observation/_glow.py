@@ -1,23 +1,185 @@
-"""The vortex from its thermal glow in sky frames."""
+"""The vortex from its thermal glow in sky frames, with an error that allows for dust and for the flat field."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg, ndimage, optimize
 
+from vip_qacits.fit.model._components import ideal_glow
+from vip_qacits.frames._bad_pixels import outliers, pixel_noise
 from vip_qacits.frames._cube import Cube, LazyCube, open_channels, spread
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.frames._peaks import brightest_spot
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.observation._calibration import Calibration
-from vip_qacits.observation._glow_fit import GlowModel, Spot, fit_spot
-from vip_qacits.optics._optics import Optics, sampling_of
+from vip_qacits.observation._sky import Sky
+from vip_qacits.optics._optics import Optics, optical_train, sampling_of
 
 _MOST_FRAMES = 256  # more would not lower the noise below the flat field's
 _MOST_SPOTS = 4  # that are tried, since hot clusters or a nodded star may outshine the glow
 _STAR_FRAMES = 5  # their median shows where the star is, even if two are clouded or have it off the mask
 _GLOW_FLOOR = 0.005  # lambda/D, assumed: a stop that is warmer on one side moves the glow, and leaves it round
+_RADIUS = 3.0  # lambda/D, for a stop as wide as the pupil: the glow has faded by then
+_WIDTHS = (0.4, 0.7, 1.2)  # lambda/D, of the Gaussians that take up what a real glow has beside the ideal one
+_JITTERS = (0.0, 0.2, 0.4)  # lambda/D: a mixture of images with these is close to any star off the mask
+_DUST_WIDTH = 0.25  # lambda/D: smoothing a flat by this much leaves its dust, without its pixels' own gains
+_LEAST_SIGNIFICANCE = 8.0  # S/N of the glow; the best fit to pure noise has less
+_CHANCE = 3.0  # standard deviations, within which noise can make a glow look like a star
+_LEAST_PIXELS = 30  # three for each unknown
+_MOST_UNEXPLAINED = 0.1  # of the spot's variance: a round model misses more of a star's speckles than this
+_PEAKED = 0.8  # a glow is highest in its middle, where a masked star has under this share of its ring's height
+# A step of this share of a spot's height between two pixels is the rim of a hot cluster. In coarse frames, the second
+# number over the sampling takes its place; the narrowest glow has 1.5.
+_ABRUPT = 0.7
+_STEEPEST = 2.5
+
+
+@dataclass(frozen=True)
+class Spot:
+    """A fitted spot: its centre and error (x, y) in pixels, and whether it is rather the image of a star."""
+
+    xy: np.ndarray
+    error: np.ndarray
+    is_star: bool
+
+
+class GlowModel:
+    """The radial profiles of a system's ideal glow and of its unmasked star."""
+
+    def __init__(self, optics: Optics, sampling: float) -> None:
+        self.sampling = sampling
+        self.radius = _RADIUS / optics.lyot_outer
+        self._radii = np.arange(0, self.radius + 1, 0.02)
+        directions = np.exp(1j * np.radians(np.arange(0, 180, 7.5)))
+        points = self._radii[:, None] * directions
+
+        # The glow is sampled at Nyquist's step, so sinc functions interpolate it.
+        axis, image = ideal_glow(optical_train(optics))
+        step = axis[1] - axis[0]
+        along_x = np.sinc((points.real[..., None] - axis) / step)
+        along_y = np.sinc((points.imag[..., None] - axis) / step)
+        self._glow = np.sum((along_y @ image) * along_x, axis=-1).mean(axis=1)
+
+        fine = 8.0  # pixels per lambda/D
+        half = int(fine * self._radii[-1]) + 2
+        psf = optics.psf(sampling=fine, size=2 * half + 1)
+        places = [half + fine * points.imag, half + fine * points.real]
+        images = [ndimage.gaussian_filter(psf / psf.max(), fine * jitter) for jitter in _JITTERS]
+        self._stars = [ndimage.map_coordinates(image, places).mean(axis=1) for image in images]
+
+    def glow(self, radius: np.ndarray) -> np.ndarray:
+        """Return [point, term]: the ideal glow, and the Gaussians. The radius is in lambda/D."""
+        gaussians = [np.exp(-((radius / width) ** 2) / 2) for width in _WIDTHS]
+        return np.column_stack([np.interp(radius, self._radii, self._glow), *gaussians])
+
+    def star(self, radius: np.ndarray) -> np.ndarray:
+        """Return [point, term]: the star off the mask, steady and shaken."""
+        return np.column_stack([np.interp(radius, self._radii, profile) for profile in self._stars])
+
+
+@dataclass(frozen=True)
+class _Patch:
+    """The usable pixels about a spot: their places [pixel, (x, y)], their values, and the terms of their background."""
+
+    places: np.ndarray
+    values: np.ndarray
+    background: np.ndarray
+
+
+def _patch(sky: np.ndarray, flat: np.ndarray | None, centre: np.ndarray, model: GlowModel) -> _Patch | None:
+    """Return the pixels about a centre; None if they are too few, all alike, or hold a cluster of hot ones."""
+    reach = model.radius * model.sampling
+    box = tuple(slice(max(round(middle - reach), 0), max(round(middle + reach) + 1, 0)) for middle in centre[::-1])
+    image = np.array(sky[box], float)
+    if min(image.shape) < 3 or np.isfinite(image).sum() < _LEAST_PIXELS:
+        return None
+    image[np.isinf(image)] = np.nan
+    image[outliers(image, pixel_noise(image))] = np.nan
+    y, x = np.indices(image.shape) + np.array([part.start for part in box])[:, None, None]
+    distance = np.hypot(x - centre[0], y - centre[1])
+    used = np.isfinite(image) & (distance < reach)
+    if used.sum() < _LEAST_PIXELS:
+        return None
+    places = np.column_stack([x[used], y[used]])
+    background = [np.ones(len(places)), *((places - centre) / reach).T]
+    if flat is not None:
+        # A flat that is wrong leaves some of its own pattern. How much is fitted, so the error allows for it.
+        correction = np.nan_to_num(1 / flat[box].astype(float), nan=1)
+        background.append(correction[used])
+        background.append(ndimage.gaussian_filter(correction, _DUST_WIDTH * model.sampling)[used])
+
+    smooth = ndimage.median_filter(np.where(np.isfinite(image), image, np.median(image[used])), 3)
+    core = distance < 1.5 * model.sampling
+    rim = max(abs(np.diff(smooth, axis=0))[core[1:]].max(initial=0), abs(np.diff(smooth))[core[:, 1:]].max(initial=0))
+    values = image[used] - np.median(image[used])
+    if not values.any() or rim > max(_ABRUPT, _STEEPEST / model.sampling) * np.ptp(smooth[used]):
+        return None
+    unit = abs(values).max()
+    return _Patch(places, values / unit, linalg.orth(np.column_stack(background), 1e-6))
+
+
+def _fit_residuals(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return what is left of some values, or of each column of them, after a least-squares fit of `terms`."""
+    return values - terms @ np.linalg.lstsq(terms, values, rcond=None)[0]
+
+
+def _lopsided_patterns(offsets: np.ndarray) -> np.ndarray:
+    """Return [pixel, pattern]: smooth patterns that change sign across the centre, as a shift of the glow does."""
+    place = offsets[:, 0] + 1j * offsets[:, 1]
+    patterns = [place**order * np.exp(-(abs(place / width) ** 2) / 2) for order in (1, 3) for width in _WIDTHS]
+    return np.column_stack([np.real(patterns).T, np.imag(patterns).T])
+
+
+def _centre(patch: _Patch, model: GlowModel, start: np.ndarray) -> np.ndarray:
+    def residuals(centre: np.ndarray) -> np.ndarray:
+        radius = np.hypot(*(patch.places - centre).T) / model.sampling
+        return _fit_residuals(patch.values, np.column_stack([model.glow(radius), patch.background]))
+
+    bounds = (start - model.sampling, start + model.sampling)
+    return optimize.least_squares(residuals, start, bounds=bounds, gtol=None, xtol=1e-6, max_nfev=30).x
+
+
+def fit_spot(sky: np.ndarray, start: np.ndarray, model: GlowModel, flat: np.ndarray | None = None) -> Spot | None:
+    """Fit the spot near the pixel `start`. Return None if there is only noise, or a cluster of hot pixels."""
+    first = _patch(sky, flat, start, model)
+    centre = _centre(first, model, start) if first else start
+    patch = first and _patch(sky, flat, centre, model)  # which is centred on the spot
+    if patch is None:
+        return None
+    centre = _centre(patch, model, centre)
+
+    offsets = (patch.places - centre) / model.sampling
+    radius = np.hypot(*offsets.T)
+    terms = np.column_stack([model.glow(radius), patch.background])
+    amplitudes = np.linalg.lstsq(terms, patch.values, rcond=None)[0]
+    residuals = patch.values - terms @ amplitudes
+    variance = residuals @ residuals / (len(residuals) - terms.shape[1] - 2)
+
+    def profile(radius: np.ndarray) -> np.ndarray:
+        return model.glow(radius) @ amplitudes[: len(_WIDTHS) + 1]
+
+    signal = np.sum(_fit_residuals(profile(radius), patch.background) ** 2)
+    heights = profile(np.linspace(0, model.radius, 50)) - profile(np.array([model.radius]))
+    noise = pixel_noise(residuals) ** 2
+    if signal < _LEAST_SIGNIFICANCE**2 * noise or heights.max() < -heights.min():
+        return None
+
+    step = 0.01  # lambda/D
+    slope = (profile(radius + step) - profile(radius)) / (step * model.sampling)
+    shifts = _fit_residuals(slope[:, None] * offsets / np.maximum(radius, step)[:, None], terms)
+    # Dust that shifts the centre also leaves other lopsided patterns. As much as those hold may hide in the shift.
+    others = linalg.orth(_fit_residuals(_lopsided_patterns(offsets), np.column_stack([terms, shifts])), 1e-3)
+    count = others.shape[1]
+    lopsided = np.sum((others.T @ residuals) ** 2) - (count + np.sqrt(2 * count)) * variance
+    error = np.sqrt((variance + max(lopsided, 0)) * np.linalg.pinv(shifts.T @ shifts).diagonal())
+
+    as_star = _fit_residuals(patch.values, np.column_stack([model.star(radius), patch.background]))
+    point_like = as_star @ as_star < residuals @ residuals - _CHANCE**2 * variance
+    structure = (variance - noise) * len(residuals) - _CHANCE * np.sqrt(2 * len(residuals)) * noise
+    speckled = structure > _MOST_UNEXPLAINED * signal
+    hollow = heights[0] < _PEAKED * heights.max()
+    return Spot(centre, error, bool(point_like or speckled or hollow))
 
 
 def find_vortex(sky: Any, system: SystemLike, *, sampling: float | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -60,27 +222,24 @@ class Glow:
     rows: np.ndarray
 
 
-def measure_glow(cube: LazyCube, calibration: Calibration, optics: Optics, sampling: float) -> Glow | None:
+def measure_glow(cube: LazyCube, calibration: Calibration, sky: Sky, optics: Optics, sampling: float) -> Glow | None:
     """Measure the glow that the sky frames have at the star's place, if they have one."""
-    sky = calibration.sky
-    if sky is None:
-        return None
     mean_sky = np.where(calibration.bad, np.nan, sky.mean)
     stars = np.array([cube.frame(number) for number in spread(len(cube), _STAR_FRAMES)])
-    if not calibration.sky_subtracted:
+    if "sky" not in calibration.applied:
         stars -= mean_sky
     model = GlowModel(optics, sampling)
     guides = [np.median(stars, axis=0), stars.mean(axis=0)]  # the mean serves if most frames are of blank sky
     try:
-        mean = _first_glow(mean_sky, guides, model, calibration.detector.flat)
+        mean = _first_glow(mean_sky, guides, model, calibration.flat)
     except ValueError:
         return None
 
     spots = [mean]
     frames = [np.mean(sky.frame_numbers)]
     if len(sky.frame_numbers) > 1:
-        images = (np.where(calibration.bad, np.nan, sky.image(index)) for index in range(len(sky.frame_numbers)))
-        fitted = (fit_spot(image, mean.xy, model, calibration.detector.flat) for image in images)
+        images = (np.where(calibration.bad, np.nan, sky.add_up({index: 1})) for index in range(len(sky.frame_numbers)))
+        fitted = (fit_spot(image, mean.xy, model, calibration.flat) for image in images)
         clear = [(frame, spot) for frame, spot in zip(sky.frame_numbers, fitted) if spot and not spot.is_star]
         frames = [frame for frame, _ in clear] or frames
         spots = [spot for _, spot in clear] or spots
@@ -94,28 +253,21 @@ def _first_glow(sky: np.ndarray, guides: list[np.ndarray], model: GlowModel, fla
     """Return the first glow that a sky image has at the place of a source in one of the images `guides`."""
     problem = (
         "No glow of a vortex was found in the sky frames. They must not be sky-subtracted, and a faint glow needs a "
-        "flat field. Crop them about the vortex if something else is brighter, or leave them out to find the vortex "
-        "from the star."
+        "flat field. Crop away anything brighter, or leave them out."
     )
     for guide in guides:
-        for start in _brightest_spots(guide, model.sampling):
+        tried: list[np.ndarray] = []
+        for _ in range(_MOST_SPOTS):  # the brightest first
+            start = brightest_spot(Cube(guide[None]), 0, model.sampling, tried)
+            if not np.isfinite(start).all():
+                break
+            tried.append(start)
             spot = fit_spot(sky, start, model, flat)
             if spot and not spot.is_star:
                 return spot
             if spot:
                 problem = "The sky frames show a star behind the vortex, which hides its glow. Give frames without."
     raise ValueError(problem)
-
-
-def _brightest_spots(image: np.ndarray, sampling: float) -> Iterator[np.ndarray]:
-    """Yield the (x, y) of a few sources, the brightest first."""
-    found: list[np.ndarray] = []
-    while len(found) < _MOST_SPOTS:
-        spot = brightest_spot(Cube(image[None]), 0, sampling, found)
-        if not np.isfinite(spot).all():
-            return
-        found.append(spot)
-        yield spot
 
 
 def _mean_frame(frames: Cube) -> np.ndarray:

@@ -3,18 +3,20 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import accumulate, compress, pairwise, product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from vip_qacits.instruments._header import KIND_WORDS, OTHER, SCIENCE
-from vip_qacits.instruments._instrument import Instrument
+from vip_qacits.instruments._header import KIND_WORDS, OTHER, SCIENCE, first_known, header_text
+from vip_qacits.observation._array_files import some_of
 from vip_qacits.observation._exposure import Exposure, Setting
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._inventory import Inventory, names_in, natural_key, some_names, to_list
+from vip_qacits.observation._inventory import Contents, Inventory, names_in, natural_key, some_names, to_list
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -26,7 +28,7 @@ _ON_STAR = 2 / 3  # a place that has this share of the frames is the star, since
 UNSATURATED = 0.2  # off the mask a star is tens of times brighter, so its reads are cut to less than this share
 _FAINT = 0.05  # and a frame with less than this share of the usual light is no part of the sequence either
 _PHASE_MASK = re.compile("vortex|agpm|vvc|4qpm", re.IGNORECASE)
-_MOST_DESCRIBED = 12  # groups in a message, which must stay readable
+_Item = TypeVar("_Item")
 
 
 def spelling(name: str) -> str:
@@ -34,48 +36,31 @@ def spelling(name: str) -> str:
     return re.sub(r"[\s_.-]+", "", name).casefold()
 
 
-def separation(first: tuple[float, float] | None, second: tuple[float, float] | None) -> float:
-    """Return the angle between two nearby places on the sky, in degrees; NaN if either is unknown."""
+def separation(first: Any, second: Any) -> float:
+    """Return the angle between two nearby places (RA, Dec) on the sky, in degrees; NaN if either is None."""
     if first is None or second is None:
         return math.nan
     along_ra = (first[0] - second[0] + 180) % 360 - 180
     return math.hypot(along_ra * math.cos(math.radians(first[1])), first[1] - second[1])
 
 
-def _mask_name(instrument: Instrument, optics: dict[str, str]) -> str:
-    return " ".join(optics[key] for key in instrument.mask_cards if key in optics)
+@dataclass(eq=False)
+class Group:
+    """Files that belong together, in order of time. Their kind is `inferred` if only other files tell it."""
 
-
-def _mask_is_out(instrument: Instrument, optics: dict[str, str]) -> bool:
-    """Say whether the focal plane holds something that is neither a phase mask nor an opaque one."""
-    name = _mask_name(instrument, optics)
-    return bool(name) and not (_PHASE_MASK.search(name) or re.search(instrument.opaque_masks, name, re.IGNORECASE))
-
-
-@dataclass
-class Entry:
-    """One file, with what it is sorted by. The kind is `inferred` if only the other files tell it."""
-
-    file: FrameFile
     kind: str
     optics: dict[str, str]
+    files: list[FrameFile]
     target: str = ""
     inferred: bool = False
 
-
-@dataclass
-class Group:
-    """Files that belong together, in order of time."""
-
-    kind: str
-    target: str
-    optics: dict[str, str]
-    files: list[FrameFile] = field(default_factory=list)
-    inferred: bool = False
-
     def __str__(self) -> str:
-        size = "x".join(map(str, self.files[0].frame_shape[::-1]))
-        facts = [self.start[:10], *self.optics.values(), str(self.first.setting), f"{self.frames} frames of {size}"]
+        facts = [
+            self.start[:10],
+            *self.optics.values(),
+            str(self.first.setting),
+            f"{self.frames} frames of {self.size}",
+        ]
         title = f"{self.kind} of {self.target!r}" if self.target else self.kind
         return f"{title} [{', '.join(filter(None, facts))}] in {some_names([file.path for file in self.files], 2)}"
 
@@ -99,20 +84,45 @@ class Group:
         """Whether the headers give a date."""
         return math.isfinite(self.first.timing.day)
 
-    @cached_property
+    @property
     def wheels(self) -> frozenset[tuple[str, str]]:
         """The optics, in a form that can be compared."""
         return frozenset((key, spelling(value)) for key, value in self.optics.items())
 
     @property
+    def size(self) -> str:
+        """The frames' width and height."""
+        return "x".join(map(str, self.files[0].frame_shape[::-1]))
+
+    @property
+    def folder(self) -> Path:
+        """That of the first file."""
+        return self.files[0].path.parent
+
+    @property
+    def setup(self) -> tuple[Any, ...]:
+        """What files of one sequence share, whatever their exposure."""
+        return self.first.instrument.name, self.wheels, self.size
+
+    @property
     def band(self) -> str:
         """The filters."""
-        return " ".join(self.optics[key] for key in self.first.instrument.filter_cards if key in self.optics)
+        return header_text(self.optics, *self.first.instrument.filter_cards)
+
+    @property
+    def mask(self) -> str:
+        """What the headers have in the focal plane."""
+        return header_text(self.optics, *self.first.instrument.mask_cards)
+
+    @property
+    def mask_is_opaque(self) -> bool:
+        """Whether that blocks the star."""
+        return bool(re.search(self.first.instrument.opaque_masks, self.mask, re.IGNORECASE))
 
     @property
     def mask_is_out(self) -> bool:
-        """Whether the headers name no coronagraph, but something else, in the focal plane."""
-        return _mask_is_out(self.first.instrument, self.optics)
+        """Whether it is no coronagraph, but something else."""
+        return bool(self.mask) and not (_PHASE_MASK.search(self.mask) or self.mask_is_opaque)
 
     @property
     def fullest(self) -> Exposure:
@@ -125,19 +135,14 @@ class Group:
         system = self.fullest.system
         return "" if isinstance(system, ValueError) else str(getattr(system, "name", system))
 
+    def as_kind(self, kind: str) -> "Group":
+        """Return these files as those of the kind that the user says."""
+        return Group(kind, self.optics, [file.as_kind(kind) for file in self.files], self.target)
+
     def differing_optics(self, other: "Group", keys: tuple[str, ...]) -> list[str]:
         """Return those of some cards in which two groups differ, as far as the headers of both have them."""
         shared = [key for key in keys if key in self.optics and key in other.optics]
         return [key for key in shared if spelling(self.optics[key]) != spelling(other.optics[key])]
-
-    def refuse_opaque_mask(self) -> None:
-        """Refuse frames behind a mask that blocks the star, whatever system they are said to have."""
-        name = _mask_name(self.first.instrument, self.optics)
-        if self.kind == SCIENCE and re.search(self.first.instrument.opaque_masks, name, re.IGNORECASE):
-            raise ValueError(
-                f"{self.files[0].path} was taken behind the opaque mask {name}. The star is found from the light that "
-                "passes a phase mask, so give frames that were taken behind a vortex or four quadrants."
-            )
 
     @cached_property
     def _spellings(self) -> set[str]:
@@ -153,182 +158,174 @@ class Group:
         words = f"{KIND_WORDS['sky']}|{KIND_WORDS['psf']}"
         return re.sub(f"^({words})|({words})$", "", spelling(self.target))
 
+    @property
+    def end(self) -> float:
+        """When the last frame ended, as a modified Julian date."""
+        return self.files[-1].exposures[-1].timing.end
+
     def days_from(self, other: "Group") -> float:
         """Return the time from the end of one group to the start of the other: zero if they overlap or lack dates."""
-        later_start = np.maximum(self.first.timing.day, other.first.timing.day)
-        earlier_end = np.minimum(self.files[-1].exposures[-1].timing.end, other.files[-1].exposures[-1].timing.end)
-        return float(np.fmax(later_start - earlier_end, 0))
+        return max(0, self.first.timing.day - other.end, other.first.timing.day - self.end)
 
     def shares_night_with(self, other: "Group") -> bool:
         """Say whether no daytime lies between two groups."""
         return self.days_from(other) <= DAYTIME
 
 
-def describe_groups(groups: list[Group], listing: list[Group] | None = None) -> str:
+def describe_groups(groups: list[Group], listing: Sequence[Group] = ()) -> str:
     """Describe groups for a message, each with its number in the `listing`."""
-    numbers = {file.path: number for number, group in enumerate(listing or [], 1) for file in group.files}
-    lines = [
-        f"({numbers[group.files[0].path]}) {group}" if group.files[0].path in numbers else str(group)
-        for group in groups[:_MOST_DESCRIBED]
-    ]
-    if len(groups) > _MOST_DESCRIBED:
-        lines.append(f"and {len(groups) - _MOST_DESCRIBED} more")
-    return "; ".join(lines)
+    numbers = {file.path: f"({number}) " for number, group in enumerate(listing, 1) for file in group.files}
+    return some_of([numbers.get(group.files[0].path, "") + str(group) for group in groups])
 
 
-def files_of(groups: list[Group]) -> list[FrameFile]:
+def files_of(groups: Iterable[Group]) -> list[FrameFile]:
     """Return the files of some groups."""
     return [file for group in groups for file in group.files]
 
 
-def prefer(groups: list[Group], test: Callable[[Group], bool]) -> list[Group]:
-    """Return the groups that pass a test, or all if none does."""
-    return [group for group in groups if test(group)] or groups
+def prefer(items: list[_Item], test: Callable[[_Item], Any]) -> list[_Item]:
+    """Return the items that pass a test, or all if none does."""
+    return list(filter(test, items)) or items
 
 
-def _in_time_order(files: list[FrameFile]) -> list[FrameFile]:
-    """Sort by time. A file without one stays behind the file whose name comes before it."""
-    by_name = sorted(files, key=lambda file: natural_key(file.path))
-    days = []
-    day = -math.inf
-    for file in by_name:
-        if math.isfinite(file.first.timing.day):
-            day = file.first.timing.day
-        days.append(day)
-    return [by_name[index] for index in np.argsort(days, kind="stable")]
+def sort_into(items: Iterable[_Item], key: Callable[[_Item], Any]) -> list[list[_Item]]:
+    """Return the items that share each key, in the order in which they come."""
+    sets = defaultdict(list)
+    for item in items:
+        sets[key(item)].append(item)
+    return list(sets.values())
 
 
-def _fullest_header_first(entry: Entry) -> tuple[bool, ...]:
-    """Return the key by which a target is named and placed by a science header that has lost no card."""
-    exposure = entry.file.first
-    return entry.kind != SCIENCE, not exposure.in_catalogue, not exposure.names, not exposure.coordinates
+def in_time_order(files: list[FrameFile]) -> list[FrameFile]:
+    """Sort by time. A file without one stays behind the file that comes before it."""
+    days = accumulate((file.first.timing.day for file in files), lambda last, day: first_known(day, last))
+    return [files[index] for index in np.argsort(np.nan_to_num([*days]), kind="stable")]
 
 
-def _name_targets(entries: list[Entry]) -> None:
+def split_nights(groups: list[Group]) -> list[list[Group]]:
+    """Split groups, which are in order of time, wherever a daytime lies between them."""
+    nights: list[list[Group]] = [[]]
+    latest = math.nan
+    for group in groups:
+        if group.first.timing.day - latest > DAYTIME:
+            nights.append([])
+        nights[-1].append(group)
+        latest = np.fmax(latest, group.end)
+    return nights
+
+
+# The functions from here to `group_files` take groups of one file each.
+
+
+def _name_targets(groups: list[Group]) -> None:
     """Give the files of one star one name, and two stars two, going by both the names and the coordinates."""
+
+    def gaps(group: Group) -> tuple[bool, ...]:  # a target is named and placed by a science header without any
+        return group.kind != SCIENCE, not group.first.in_catalogue, not group.first.names, not group.first.coordinates
+
     known: list[tuple[str, str, Any]] = []  # the name to list, the header's spelling, and the coordinates
-    for entry in sorted(entries, key=_fullest_header_first):
-        name = next(iter(entry.file.first.names), "")
-        place = entry.file.first.coordinates
-        if entry.kind in ("dark", "flat") or not (name or place):
+    for group in sorted(groups, key=gaps):
+        name = next(iter(group.first.names), "")
+        place = group.first.coordinates
+        if group.kind in ("dark", "flat") or not (name or place):
             continue
         for label, own_spelling, own_place in known:
             distance = separation(place, own_place)
             same_name = spelling(name) == own_spelling and not distance > SAME_FIELD
-            if same_name or (distance < _SAME_STAR and not entry.file.first.in_catalogue):
-                entry.target = label
+            if same_name or (distance < _SAME_STAR and not group.first.in_catalogue):
+                group.target = label
                 break
         else:
-            entry.target = name
+            group.target = name
             if place and (not name or any(spelling(name) == own for _, own, _ in known)):
-                entry.target = f"{name} at {place[0]:.2f} {place[1]:+.2f}".strip()
-            known.append((entry.target, spelling(name), place))
+                group.target = f"{name} at {place[0]:.2f} {place[1]:+.2f}".strip()
+            known.append((group.target, spelling(name), place))
 
 
-def _fill_gaps(entries: list[Entry]) -> None:
+def _fill_gaps(groups: list[Group]) -> None:
     """Take what a header lacks from its neighbour in time. Telescopes do drop cards now and then."""
-    for ordered in (entries, entries[::-1]):
-        latest: dict[tuple[str, str], Entry] = {}
-        for entry in ordered:
-            key = (entry.kind, entry.file.first.instrument.name)
-            if key[1] and (neighbour := latest.get(key)):
-                entry.target = entry.target or neighbour.target
-                entry.optics = neighbour.optics | entry.optics
-            latest[key] = entry
+    known = [group for group in groups if group.first.instrument.name]
+    for alike in sort_into(known, lambda group: (group.kind, group.first.instrument.name)):
+        for neighbour, group in (*pairwise(alike), *pairwise(alike[::-1])):
+            group.target = group.target or neighbour.target
+            group.optics = neighbour.optics | group.optics
 
 
-def _by_night(entries: list[Entry]) -> list[list[Entry]]:
-    """Split files, which are in order of time, wherever a daytime lies between them."""
-    nights: list[list[Entry]] = [[]]
-    latest = math.nan
-    for entry in entries:
-        timing = entry.file.first.timing
-        if timing.day - latest > DAYTIME:
-            nights.append([])
-        nights[-1].append(entry)
-        latest = np.fmax(latest, timing.end)
-    return nights
-
-
-def _off_the_mask(sequence: list[Entry]) -> list[Entry]:
+def _off_the_mask(sequence: list[Group]) -> list[Group]:
     """Return the files that were taken without the mask, or with far less light than the others."""
-    out = [_mask_is_out(entry.file.first.instrument, entry.optics) for entry in sequence]
-    if all(out):  # then the header calls the mask by a name that is not known
-        out = [False] * len(sequence)
+    behind = prefer(sequence, lambda group: not group.mask_is_out)  # all, if the mask's name is not known
     light: dict[Setting, float] = defaultdict(float)
-    for entry, is_out in zip(sequence, out):
-        exposure = entry.file.first
-        if math.isfinite(exposure.integration) and not is_out:
-            light[exposure.setting] += exposure.integration * entry.file.count
+    for group in behind:
+        if math.isfinite(group.first.integration):
+            light[group.first.setting] += group.first.integration * group.frames
     usual = max(light, key=light.__getitem__, default=Setting(math.nan))
-    found = []
-    for entry, is_out in zip(sequence, out):
-        exposure = entry.file.first
-        short = exposure.setting.seconds < UNSATURATED * usual.seconds
-        faint = exposure.integration < _FAINT * usual.seconds * usual.coadds
-        if short or faint or is_out:
-            found.append(entry)
-    return found
+    short = {group for group in behind if group.first.setting.seconds < UNSATURATED * usual.seconds}
+    faint = {group for group in behind if group.first.integration < _FAINT * usual.seconds * usual.coadds}
+    return [*set(sequence).difference(behind), *short, *faint]
 
 
-def _nodded(sequence: list[Entry]) -> list[Entry]:
+def _nodded(sequence: list[Group]) -> list[Group]:
     """Return the files for which the telescope had left the place where it took most of the others."""
-    placed = [(entry, place) for entry in sequence if (place := entry.file.first.coordinates)]
+    placed = {group: place for group in sequence if (place := group.first.coordinates)}
     if not placed:
         return []
-    ra, dec = np.median([place for _, place in placed], axis=0)
-    distances = np.array([separation(place, (ra, dec)) for _, place in placed])
+    middle = np.median([*placed.values()], axis=0)
+    distances = np.array([separation(place, middle) for place in placed.values()])
     near = distances < _SAME_STAR / 2
     far = distances > _SAME_STAR
     if near.mean() < _ON_STAR or not (near | far).all():  # a moving target passes through the gap between the two
         return []
-    return [placed[index][0] for index in np.flatnonzero(far)]
+    return list(compress(placed, far))
 
 
-def _infer_kinds(entries: list[Entry]) -> None:
+def _infer_kinds(groups: list[Group]) -> None:
     """Find the files whose header passes for science, but which cannot be, given the others of their target."""
-    science = [entry for entry in entries if entry.kind == SCIENCE]
-    unprocessed = [entry for entry in science if not entry.file.first.recentred]
-    from_an_instrument = any(entry.file.first.instrument.name for entry in unprocessed)
-    sequences = defaultdict(list)
-    for entry in science:
-        if unprocessed and entry.file.first.recentred:
-            entry.kind = OTHER
-        elif from_an_instrument and entry.file.first.is_bare:
-            entry.kind = OTHER
-            entry.inferred = True
-        else:
-            filters = map(entry.optics.get, entry.file.first.instrument.filter_cards)
-            sequences[entry.target, *filters].append(entry)
-    nights = [night for sequence in sequences.values() for night in _by_night(sequence)]
-    for night in nights:
-        for kind, find in (("psf", _off_the_mask), ("sky", _nodded)):
-            for entry in find([entry for entry in night if entry.kind == SCIENCE]):
-                entry.kind = kind
-                entry.inferred = True
+    science = [group for group in groups if group.kind == SCIENCE]
+    unprocessed = prefer(science, lambda group: not group.first.recentred)
+    for group in set(science).difference(unprocessed):
+        group.kind = OTHER
+    from_an_instrument = any(group.first.instrument.name for group in unprocessed)
+    for group in unprocessed:
+        if from_an_instrument and group.first.is_bare:
+            group.kind = OTHER
+            group.inferred = True
+    for sequence in sort_into(unprocessed, lambda group: (group.target, group.band)):
+        for night, (kind, find) in product(split_nights(sequence), [("psf", _off_the_mask), ("sky", _nodded)]):
+            for group in find([group for group in night if group.kind == SCIENCE]):
+                group.kind = kind
+                group.inferred = True
 
 
 def group_files(files: list[FrameFile]) -> list[Group]:
     """Return the groups of some files, in order of time."""
-    entries = [Entry(file, file.first.kind, file.first.optics) for file in _in_time_order(files)]
-    _name_targets(entries)
-    _fill_gaps(entries)
-    _infer_kinds(entries)
-    groups: list[Group] = []
+    files = in_time_order(sorted(files, key=lambda file: natural_key(file.path)))
+    singles = [Group(file.first.kind, file.first.optics, [file]) for file in files]
+    _name_targets(singles)
+    _fill_gaps(singles)
+    _infer_kinds(singles)
+    groups = []
     latest: dict[Any, Group] = {}
-    for entry in entries:
-        exposure = entry.file.first
-        optics = {} if entry.kind == "dark" else entry.optics  # which a closed shutter hides
-        alone = Group(entry.kind, entry.target, optics, [entry.file], entry.inferred)
-        setting = str(exposure.setting)
-        instrument = (exposure.instrument.name, alone.wheels, setting, entry.file.frame_shape)
-        key = (entry.kind, entry.inferred, entry.target, exposure.is_master, instrument)
-        if key in latest and latest[key].shares_night_with(alone):
-            latest[key].files.append(entry.file)
+    for group in singles:
+        if group.kind == "dark":  # whose optics a closed shutter hides
+            group.optics = {}
+        key = (group.kind, group.inferred, group.target, group.setup, group.first.is_master, str(group.first.setting))
+        if key in latest and latest[key].shares_night_with(group):
+            latest[key].files += group.files
         else:
-            latest[key] = alone
-            groups.append(alone)
+            latest[key] = group
+            groups.append(group)
     return groups
+
+
+def find_groups(inventory: Inventory, source: Any, kind: str, deep: bool = False) -> tuple[list[Group], Contents]:
+    """Sort some files. Unless it is to be `deep`, a folder's folders are searched only if it has none of that kind."""
+    found = []
+    for depth in sorted({deep, True}):
+        contents = inventory.contents(source, kind, depth)
+        found.append((group_files(contents.files), contents))
+        if any(group.kind == kind for group in found[-1][0]):
+            return found[-1]
+    return found[0]
 
 
 def list_observations(files: Any, *, progress: bool = False) -> "Table":
@@ -371,8 +368,7 @@ def list_observations(files: Any, *, progress: bool = False) -> "Table":
     if names is None:
         raise TypeError(f"list_observations takes files, globs or folders, not {type(files).__name__}.")
     contents = Inventory(progress).contents(names, "listing", deep=True)
-    contents.warn_of_unreadable()
-    contents.warn_of_copies()
+    contents.warn_of_losses()
     groups = group_files(contents.files)
     paths = np.empty(len(groups), object)
     for index, group in enumerate(groups):
@@ -390,7 +386,7 @@ def list_observations(files: Any, *, progress: bool = False) -> "Table":
         "coadds": [group.first.setting.coadds for group in groups],
         "readout": [group.first.setting.mode for group in groups],
         "frames": [group.frames for group in groups],
-        "size": ["x".join(map(str, group.files[0].frame_shape[::-1])) for group in groups],
+        "size": [group.size for group in groups],
         "files": paths,
     }
     return Table(columns, units={"exposure": "s"})

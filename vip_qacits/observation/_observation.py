@@ -13,8 +13,7 @@ from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
 from vip_qacits.frames._cube import LazyCube, spread
 from vip_qacits.instruments._systems import get_optics, get_system
 from vip_qacits.observation._array_files import arrays_in, named
-from vip_qacits.observation._calibrated_cube import CalibratedCube
-from vip_qacits.observation._calibration import Calibration
+from vip_qacits.observation._calibration import CalibratedCube, Calibration
 from vip_qacits.observation._detector import median_of
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import Group, group_files
@@ -23,8 +22,7 @@ from vip_qacits.optics._optics import Optics, sampling_of
 
 if TYPE_CHECKING:
     from vip_qacits.centering._centering import Centering
-    from vip_qacits.observation._glow import Glow
-    from vip_qacits.observation._glow_fit import Spot
+    from vip_qacits.observation._glow import Glow, Spot
     from vip_qacits.optics._system import VortexSystem
 
 _VAGUE_GLOW = 0.03  # lambda/D: with a larger error, the glow marks the vortex worse than the star's image does
@@ -122,9 +120,9 @@ class Observation:
         self.true_north = False
         self.history: list[str] = []
         self.warnings: list[WarningRecord] = []
-        # For the rest of the package: the group of the first files, how they are calibrated, and the PSF beside them.
+        # For the rest of the package: the group of the most frames, how they are calibrated, and the PSF beside them.
         self.group: Group = group_files(raw.sources[:1])[0]
-        self.calibration: Calibration | None = None
+        self.calibration = Calibration(raw, {})
         self.psf_files: list[str] = []
         self._system = system
         pupil: list[Any] = [exposure.pupil_angles for exposure in raw.exposures]
@@ -199,9 +197,8 @@ class Observation:
 
     def _facts(self, centering: "Centering") -> dict[str, Any]:
         """Return what later steps must know of the files, as parameters of their centering."""
-        subtracted = self.calibration and self.calibration.sky_subtracted
-        subtracted = subtracted or self.group.first.background_subtracted
-        if not subtracted and self.calibration and self.calibration.sky_is_gone:  # the pixels belie the header
+        subtracted = "sky" in self.calibration.applied or self.group.first.background_subtracted
+        if not subtracted and self.calibration.sky_is_gone:  # the pixels belie the header
             subtracted = None
         facts: dict[str, Any] = {"mirrored": self.mirrored, "background_subtracted": subtracted}
         if self.angles is not None:
@@ -272,22 +269,24 @@ class Observation:
         )
 
 
-def _measure_glow(night: Observation, optics: Optics, sampling: float | None) -> "Glow | None":
-    """Measure the glow in any skies. A four-quadrant mask glows along its edges, which marks no point."""
+def _measure_glow(night: Observation, optics: Optics, sampling: float | None, clear: bool = False) -> "Glow | None":
+    """Measure the glow in any skies. If it must be `clear`, it must mark the vortex better than the star would.
+
+    A four-quadrant mask glows along its edges, which marks no point.
+    """
     from vip_qacits.observation._glow import measure_glow
 
-    if not (night.calibration and night.calibration.sky) or optics.mask == "fqpm":
+    if night.calibration.sky is None or optics.mask == "fqpm":
         return None
-    glow = measure_glow(night.cube, night.calibration, optics, sampling_of(optics, sampling))
-    if glow is None:
+    sampling = sampling_of(optics, sampling)
+    glow = measure_glow(night.cube, night.calibration, night.calibration.sky, optics, sampling)
+    if glow is None or (clear and np.hypot(*glow.mean.error) > _VAGUE_GLOW * sampling):
         warn(_NO_GLOW)
+        return None
     return glow
 
 
 def clear_glow(night: Observation, sampling: float | None) -> "Spot | None":
-    """Return the glow in an observation's mean sky, if it marks the vortex better than the star would."""
-    glow = None if night.mean_sky is None else _measure_glow(night, night.optics, sampling)
-    if glow and np.hypot(*glow.mean.error) > _VAGUE_GLOW * sampling_of(night.optics, sampling):
-        warn(_NO_GLOW)
-        return None
+    """Return the glow in an observation's mean sky, if it is clear."""
+    glow = night.calibration.sky and _measure_glow(night, night.optics, sampling, clear=True)
     return glow.mean if glow else None

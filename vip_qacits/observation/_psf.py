@@ -11,28 +11,23 @@ from vip_qacits.frames._cube import LazyCube
 from vip_qacits.instruments._header import OTHER, SCIENCE
 from vip_qacits.observation._calibration import Calibration
 from vip_qacits.observation._calibration_files import window_corner
-from vip_qacits.observation._choice import Chosen, groups_in
 from vip_qacits.observation._exposure import Exposure, read_exposure
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._groups import UNSATURATED, Group, describe_groups, files_of, prefer, separation
-from vip_qacits.observation._inventory import Inventory, names_in, some_names
+from vip_qacits.observation._groups import (
+    UNSATURATED,
+    Group,
+    describe_groups,
+    files_of,
+    find_groups,
+    prefer,
+    separation,
+)
+from vip_qacits.observation._inventory import Inventory, some_names
 from vip_qacits.observation._raw_cube import RawCube, sort_files
 
 _NEUTRAL_DENSITY = re.compile(r"(?<![a-z])f?nd(?![a-z])|neutral", re.IGNORECASE)
 _SAME_STAR = 30 / 3600  # degrees: beyond any offset that moves a star off the mask but keeps it on the detector
 _OTHER_FIELD = 1.0  # degrees: beyond decades of precession, so that no name that two files share can outweigh it
-
-
-class _ScaledFrames(LazyCube):
-    """Frames that are each multiplied by their own factor."""
-
-    def __init__(self, frames: LazyCube, factors: np.ndarray) -> None:
-        super().__init__(frames.shape, frames.dtype)
-        self._frames = frames
-        self._factors = np.resize(factors, math.prod(frames.shape[:-2])).astype(frames.dtype)
-
-    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        return self._frames.read(frames, rows, columns) * self._factors[frames, None, None]
 
 
 class PsfFiles(NamedTuple):
@@ -70,7 +65,7 @@ def _why_another_scale(psf: Group, science: Group) -> str:
 
 def _choose_groups(inventory: Inventory, names: list[str], science: Group) -> list[Group]:
     """Return one night's images of one star through one set of optics; if possible, those of the science."""
-    groups, contents = groups_in(inventory, names, "psf", deep=False)
+    groups, contents = find_groups(inventory, names, "psf")
     shortest_science = UNSATURATED * science.first.setting.seconds
     short = [group for group in groups if group.kind == SCIENCE and group.first.setting.seconds < shortest_science]
     psfs = [group for group in groups if group.kind == "psf"] + short
@@ -82,11 +77,8 @@ def _choose_groups(inventory: Inventory, names: list[str], science: Group) -> li
     groups = prefer(groups, lambda group: not _why_another_scale(group, science))
     groups = prefer(groups, science.shares_night_with)
     most = max(groups, key=lambda group: group.frames)
-
-    def setup(group: Group) -> tuple[Any, ...]:
-        return group.target, group.wheels, group.files[0].frame_shape
-
-    return [group for group in groups if setup(group) == setup(most) and group.shares_night_with(most)]
+    groups = [group for group in groups if (group.target, group.setup) == (most.target, most.setup)]
+    return list(filter(most.shares_night_with, groups))
 
 
 def _integration(file: FrameFile, science: Exposure) -> float:
@@ -132,10 +124,8 @@ def open_psf_files(names: list[str], science: Group, exposure_ratio: Any = None,
 
     # Results have the science's header, but are no longer mirrored.
     raw = RawCube(files, science.first.instrument.mirrored(science.files[0].header()))
-    frames: LazyCube = raw
-    flats = inventory.contents(names_in(flat) or [], "flat").files if flat and files[0].first.instrument.name else []
-    if flats and window_corner(flats[0], files[0]):
-        frames = Calibration(raw, groups, inventory, flat=Chosen(flats)).apply(raw)
+    flats = inventory.read_all(flat, "flat") if flat and files[0].first.instrument.name else []
+    calibration = Calibration(raw, {"flat": flats} if flats and window_corner(flats[0], files[0]) else {})
+    scaled = calibration.apply(raw, np.repeat(ratios, [file.count for file in files]))
     factors = " and ".join(f"{ratio:g}" for ratio in dict.fromkeys(ratios))
-    scaled = _ScaledFrames(frames, np.repeat(ratios, [file.count for file in files]))
     return PsfFiles(scaled, files, f"The PSF is {listed}, times {factors} ({origin}).", exposure_ratio is not None)

@@ -14,9 +14,10 @@ from vip_qacits._arguments import choice
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.frames._cube import LazyCube
 from vip_qacits.instruments._header import header_number
+from vip_qacits.observation._array_files import float_type, split_runs
 from vip_qacits.observation._exposure import Exposure
-from vip_qacits.observation._frame_file import FrameFile, array_as_file
-from vip_qacits.observation._inventory import Inventory, names_in, natural_key, to_list
+from vip_qacits.observation._frame_file import FrameFile
+from vip_qacits.observation._inventory import Inventory, natural_key
 
 
 def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
@@ -34,17 +35,20 @@ def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
                 "of day). Choose order='name' or order='given'."
             )
         return [by_name[index] for index in np.argsort(times, kind="stable")]
-    known = np.flatnonzero(np.isfinite(times))
-    backwards = np.flatnonzero(np.diff(times[known]) < 0)
-    moved = [(own.path.name, given.path.name) for own, given in zip(by_name, files) if own is not given]
-    if order is None and (backwards.size or moved):
-        if backwards.size:
-            first, second = (by_name[index].path.name for index in known[backwards[0] :][:2])
-            doubt = f"but {second} was taken before {first}"
-        else:
-            doubt = "with {} before {}, not as listed".format(*moved[0])
+    dated = [file for file in by_name if math.isfinite(file.first.timing.written)]
+    doubts = [
+        f"but {later.path.name} was taken before {file.path.name}"
+        for file, later in pairwise(dated)
+        if later.first.timing.written < file.first.timing.written
+    ]
+    doubts += [
+        f"with {own.path.name} before {given.path.name}, not as listed"
+        for own, given in zip(by_name, files)
+        if own is not given
+    ]
+    if order is None and doubts:
         remedy = "A plain list of angles must follow that order. Choose order='name', order='given' or order='time'."
-        warn(WarningRecord("file_order", f"The files were put in the order of their names, {doubt}.", remedy))
+        warn(WarningRecord("file_order", f"The files were put in the order of their names, {doubts[0]}.", remedy))
     return by_name
 
 
@@ -70,14 +74,14 @@ def _mirror_wcs(header: fits.Header, width: int) -> None:
 
 def _shape_of(files: list[FrameFile]) -> tuple[int, ...]:
     """Return the shape of the cube that some files make, if they fit together."""
-    first = files[0]
+    shape = files[0].frame_shape
     for file in files[1:]:
-        if file.frame_shape != first.frame_shape or len(file.arrays[0].shape) > 3 or len(first.arrays[0].shape) > 3:
+        if file.frame_shape != shape or (len(shape) > 2 and not (file.spectral and files[0].spectral)):
             raise ValueError(
-                f"{file.path} has shape {file.arrays[0].shape}, but {first.path} has {first.arrays[0].shape}. Give "
-                "only the frames of one sequence: a glob such as 'frame*.fits' leaves other files out."
+                f"The frames of {file.path} {file.frame_shape} cannot follow those of {files[0].path} {shape}. Give "
+                "only the files of one sequence."
             )
-    return (*first.frame_shape[:-2], sum(file.count for file in files), *first.frame_shape[-2:])
+    return (*shape[:-2], sum(file.count for file in files), *shape[-2:])
 
 
 def _distinct_names(paths: list[Path]) -> list[str]:
@@ -107,17 +111,15 @@ class RawCube(LazyCube):
     """
 
     def __init__(self, files: list[FrameFile], mirrored: bool = False) -> None:
-        self._arrays = [array for file in files for array in file.arrays]
-        super().__init__(_shape_of(files), np.result_type(*{array.dtype for array in self._arrays}))
+        super().__init__(_shape_of(files), np.result_type(*{float_type(file.dtype) for file in files}))
         self.sources = files
         self.mirrored = mirrored
-        self.paths = [file.path for file in files if file.path.name]
+        self.paths = [file.path for file in files if file.name]
         self.exposures = [exposure for file in files for exposure in file.exposures]
-        self.header: fits.Header = files[0].header().copy()
+        self.header = files[0].header()
         if mirrored:
             _mirror_wcs(self.header, self.shape[-1])
-        planes = [math.prod(array.shape[:-2]) - file.mean_plane for file in files for array in file.arrays]
-        self._starts = np.cumsum([0, *planes])
+        self._starts = np.cumsum([0, *(file.count for file in files)])
         self.is_frame = np.concatenate([np.arange(file.count + file.mean_plane) < file.count for file in files])
         self.files = np.repeat(_distinct_names([file.path for file in files]), [file.count for file in files])
         self.times = np.concatenate([exposure.timing.times for exposure in self.exposures])
@@ -136,14 +138,14 @@ class RawCube(LazyCube):
         if self.mirrored:
             start, stop, _ = columns.indices(width)
             columns = slice(width - stop, width - start)
-        if self.sources[0].spectral:  # the cube runs through the files for each wavelength in turn
-            channel, file = np.divmod(frames, len(self.sources))
-            frames = file * self.shape[0] + channel
-        arrays = np.searchsorted(self._starts, frames, "right") - 1
-        breaks = np.flatnonzero((np.diff(frames) != 1) | (np.diff(arrays) != 0)) + 1
-        for first, last in pairwise([0, *breaks.tolist(), len(frames)]):
-            plane = int(frames[first] - self._starts[arrays[first]])
-            self._arrays[arrays[first]].planes(plane, block[first:last], rows, columns)
+        channels, frames = np.divmod(frames, len(self.files))
+        owners = np.searchsorted(self._starts, frames, "right") - 1
+        for run in split_runs(np.arange(len(frames)), np.diff(owners) != 0):
+            owner = owners[run[0]]
+            file = self.sources[owner]
+            planes = channels[run] * file.count + frames[run] - self._starts[owner]
+            for index, image in zip(run, file.read(planes, rows, columns)):
+                block[index] = image
         return block[..., ::-1] if self.mirrored else block
 
 
@@ -152,10 +154,4 @@ def open_frames(source: Any, name: str = "cube", mean_planes: bool = False) -> R
 
     `mean_planes` keeps an appended mean as a frame.
     """
-    source = to_list(source)
-    names = names_in(source)
-    if names is None:
-        return RawCube([array_as_file(source, name)])
-    contents = Inventory(mean_planes=mean_planes).contents(names, name)
-    contents.refuse_unreadable()
-    return RawCube(sort_files(contents.files, "name"))
+    return RawCube(sort_files(Inventory(mean_planes=mean_planes).read_all(source, name), "name"))

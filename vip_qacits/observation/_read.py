@@ -1,6 +1,5 @@
 """`read_observation`: from the names of files to an `Observation`."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,14 +7,23 @@ import numpy as np
 
 from vip_qacits._arguments import number
 from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
+from vip_qacits.instruments._header import SCIENCE
 from vip_qacits.observation._angles import read_angles
 from vip_qacits.observation._calibration import Calibration
-from vip_qacits.observation._calibration_files import calibration_beside
-from vip_qacits.observation._choice import Choice, Chosen, choose_science
+from vip_qacits.observation._calibration_files import Calibrations, Chosen, Files, choose_calibration, match_exposures
 from vip_qacits.observation._detector import median_of
 from vip_qacits.observation._exposure import SAME_EXPOSURE
-from vip_qacits.observation._frame_file import FrameFile, array_as_file
-from vip_qacits.observation._groups import group_files
+from vip_qacits.observation._groups import (
+    Group,
+    describe_groups,
+    files_of,
+    find_groups,
+    group_files,
+    prefer,
+    sort_into,
+    spelling,
+    split_nights,
+)
 from vip_qacits.observation._inventory import Inventory, names_in, some_names, to_list
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._raw_cube import RawCube, check_units, sort_files
@@ -23,20 +31,89 @@ from vip_qacits.observation._raw_cube import RawCube, check_units, sort_files
 _INVERTED_MASK = 0.9  # no detector has this share of bad pixels
 
 
-def _choose_frames(files: Any, inventory: Inventory, target: Any, system: Any) -> Choice:
-    if isinstance(files, Chosen):
-        return Choice(group_files(files.files), files.files, [])
-    names = names_in(files)
-    if names is not None:
-        return choose_science(inventory, names, target, getattr(system, "name", system))
+def _of_target(groups: list[Group], target: Any) -> list[Group]:
+    """Return the groups that a name or a number in the listing picks."""
+    name = str(target).strip()
+    named = [group for group in groups if group.target and spelling(group.target) == spelling(name)]
+    named = named or [group for group in groups if group.is_called(name)]
+    if name.isdecimal() and 1 <= int(name) <= len(groups) and not (named and isinstance(target, str)):
+        return [groups[int(name) - 1]]
+    if not named:
+        raise ValueError(
+            f"There is no target {name!r} in the files. Give target= a name or a number from these: "
+            f"{describe_groups(groups, groups)}."
+        )
+    return prefer(named, lambda group: group.kind == SCIENCE)
+
+
+def _choose_science(
+    inventory: Inventory, source: Any, target: Any, system: Any
+) -> tuple[list[Group], list[Group], Files]:
+    """Return the groups of the one observation in some files, all the groups, and its files as they were given.
+
+    `system` is the name of the preset that the user asked for.
+    """
+    if isinstance(source, Chosen):
+        return group_files(source), [], source
+    groups, contents = find_groups(inventory, source, SCIENCE, deep=target is not None)
+    for file in contents.unreadable:
+        if target is None and file.first.kind == SCIENCE:
+            raise file.error
+    contents.warn_of_losses()
+
+    joined = isinstance(target, list | tuple)
+    chosen = prefer(groups, lambda group: group.kind == SCIENCE)
     if target is not None:
-        raise ValueError("The frames were given as an array, which has no headers to pick a target by. Leave it out.")
-    file = array_as_file(files, "cube")
-    return Choice(group_files([file]), [file], [])
+        picked = {group for item in (target if joined else [target]) for group in _of_target(groups, item)}
+        chosen = [group for group in groups if group in picked]
+    chosen = prefer(chosen, lambda group: group.system == system)
+    differences: dict[str, set[Any]] = {
+        "kinds of frames, and no science": {group.kind for group in chosen if not joined},
+        "targets": {group.target for group in chosen if not joined},
+        "filters or optics, or sizes that cannot be one sequence": {group.setup for group in chosen},
+    }
+    for what, values in differences.items():
+        if len(values) > 1:
+            listing = group_files(inventory.contents(source, SCIENCE, deep=True).files)
+            raise ValueError(
+                f"The files hold several {what}: {describe_groups(chosen, listing)}. Choose one with target=, by "
+                "its name or its number."
+            )
+
+    stages = {file.first.background_subtracted: file.path.name for file in files_of(chosen)}
+    if True in stages and False in stages:
+        raise ValueError(
+            f"The pipeline has subtracted the background from {stages[True]}, but not from {stages[False]}. Give files "
+            "that were processed alike."
+        )
+    if len(nights := split_nights(chosen)) > 1:
+        dates = ", ".join(night[0].start[:10] for night in nights)
+        statement = f"The frames are from {len(nights)} nights ({dates}), and the instrument may have changed."
+        remedy = "Measure each alone, with target= and its number in 'vip-qacits list'."
+        warn(WarningRecord("several_nights", statement, remedy, doubts_positions=True))
+    if chosen[0].kind == SCIENCE and chosen[0].mask_is_opaque:  # whatever system it is said to have
+        raise ValueError(
+            f"{chosen[0].files[0].path} was taken behind the opaque mask {chosen[0].mask}. The star is found from the "
+            "light that passes a phase mask, so give frames that were taken behind a vortex or four quadrants."
+        )
+    paths = {file.path for file in files_of(chosen)}
+    return chosen, groups, [file for file in contents.files if file.path in paths]
+
+
+def _warn_of_others(others: list[Group], used: set[str], target: str | None) -> None:
+    """Say which files were left out. Whoever named the `target` knows of those that the headers label."""
+    serving = [group for group in others if any(file.name in used for file in group.files)]
+    known_kinds = {SCIENCE, *(group.kind for group in serving)}
+    left = [group for group in others if group not in serving and (group.inferred or group.kind not in known_kinds)]
+    left = [group for group in left if target is None or (group.inferred and group.target == target)]
+    kinds = sort_into(left, lambda group: group.kind)
+    if parts := [f"{groups[0].kind}: {some_names([file.path for file in files_of(groups)])}" for groups in kinds]:
+        statement = f"Files that are not science frames were left out ({'; '.join(parts)})."
+        warn(WarningRecord("other_files", statement, "Check them with 'vip-qacits list'."))
 
 
 def _check_frames(raw: RawCube) -> None:
-    """Point out files whose exposure differs or whose header repeats. Refuse a mask that marks the good pixels."""
+    """Point out files whose exposure differs. Refuse a mask that marks the good pixels."""
     check_units(raw.sources)
     seconds = raw.per_frame(lambda exposure: exposure.integration)
     excess = np.nan_to_num(abs(seconds / median_of(seconds) - 1))
@@ -45,13 +122,8 @@ def _check_frames(raw: RawCube) -> None:
         statement = (
             f"{raw.files[odd]} was exposed for {seconds[odd]:g} s, and most frames for {median_of(seconds):g} s."
         )
-        remedy = "Frames are not scaled to one exposure; leave out those that do not belong."
+        remedy = "Frames are not scaled to one exposure, but each one's flux is measured."
         warn(WarningRecord("mixed_exposures", statement, remedy))
-    known = [file for file in raw.sources if file.first.instrument.name and file.first.identity]
-    repeats = Counter(file.identity() for file in known)
-    if alike := [file.path for file in known if repeats[file.identity()] > 1]:
-        statement = f"Files with different pixels have one header, with one time and pointing: {some_names(alike)}."
-        warn(WarningRecord("one_header", statement, "If they were split from a cube, give their angles in a file."))
     masked = next((file for file in raw.sources if file.mask), None)
     if masked and np.isnan(masked.first_plane()).mean() > _INVERTED_MASK:
         raise ValueError(
@@ -75,33 +147,13 @@ def _reading_steps(raw: RawCube) -> list[str]:
     return steps
 
 
-def _set_angles(night: Observation, source: Any, north_offset: Any, try_headers: bool) -> None:
-    night.angles, night.angle_source, night.true_north = read_angles(source, night.raw, try_headers)
-    if north_offset is None:
-        return
-    night.north_offset = number(north_offset, "north_offset", -360, 360, "deg")
-    if night.angles is None:
-        raise ValueError("north_offset= is added to the derotation angles, and there are none. Give them with angles=.")
-    night.angles = night.angles + night.north_offset
-    night.true_north = True
-
-
-def _calibrated_observation(raw: RawCube, calibration: Calibration, system: Any) -> Observation:
-    mean_sky = None if calibration.sky is None else np.where(calibration.bad, np.nan, calibration.sky.mean)
+def calibrate_frames(raw: RawCube, calibration: Calibration, system: Any) -> Observation:
+    """Return some frames as an observation, still without angles. The `calibration` may be that of earlier ones."""
+    mean_sky = calibration.sky and np.where(calibration.bad, np.nan, calibration.sky.mean)
     night = Observation(raw, calibration.apply(raw), None, system, mean_sky)
     night.calibration = calibration
     night.cube.reading_warnings = night.warnings
     return night
-
-
-def read_more(night: Observation, files: list[FrameFile]) -> Observation:
-    """Open further files of an observation, with its calibration and system, and any angles in their headers."""
-    raw = RawCube(files, night.mirrored)
-    more = _calibrated_observation(raw, night.calibration or Calibration(raw, [], Inventory()), night.optics)
-    with recorded_warnings() as doubts:
-        _set_angles(more, None, None, try_headers=True)
-    more.warnings += doubts
-    return more
 
 
 def read_observation(
@@ -178,7 +230,8 @@ def read_observation(
         Degrees to add to the angles, whatever their source: your own calibration of true north.
     calibrate : bool or mapping, optional
         Use the darks, flats and skies that lie among `files` and fit, and the headers' angles, where the arguments
-        above name none. A raw flat or a sky that lacks its darks is then left out, with a warning. A mapping
+        above name none. A raw flat or a sky that lacks its darks is then left out, with a warning, and so are a few
+        science frames that lack those of the others. A mapping
         from "dark", "flat", "sky" and "psf" gives files that were found already.
 
     Returns
@@ -196,42 +249,47 @@ def read_observation(
     >>> centering = night.estimate_centering()  # doctest: +SKIP
     """
     files = to_list(files)
+    if target is not None and names_in(files) is None:
+        raise ValueError("The frames were given as an array, which has no headers to pick a target by. Leave it out.")
+    sources = {"dark": to_list(dark), "flat": to_list(flat), "sky": to_list(sky)}
     inventory = Inventory(progress)
     with recorded_warnings() as doubts:
-        science = _choose_frames(files, inventory, target, system)
-        raw = RawCube(sort_files(science.files, order), science.groups[0].first.mirrored)
+        science, groups, frames = _choose_science(inventory, files, target, getattr(system, "name", system))
+        beside = calibrate if isinstance(calibrate, Mapping) else {}
+        if calibrate is True and names_in(files):
+            contents = inventory.contents(files, "cube", deep=True)
+            contents.warn_of_losses(copies=False)
+            beside = Calibrations(group_files(contents.files), science).beside()
+        if sky_ncomp is not None and not (subtract_sky and (sky is not None or beside.get("sky"))):
+            raise ValueError("sky_ncomp is a way to subtract the sky, so it needs sky frames to subtract.")
+        chosen = choose_calibration(science, inventory, sources, beside)
+        frames = match_exposures(sort_files(frames, order), chosen, sources, subtract_sky)
+        raw = RawCube(frames, frames[0].first.mirrored)
         _check_frames(raw)
         steps = _reading_steps(raw)
 
-        beside = dict(calibrate) if isinstance(calibrate, Mapping) else {}
-        if calibrate is True and (names := names_in(files)):
-            contents = inventory.contents(names, "cube", deep=True)
-            contents.warn_of_unreadable()
-            beside = calibration_beside(science.groups, group_files(contents.files))
-        sources = {"dark": dark, "flat": flat, "sky": sky}
-        for kind, source in sources.items():
-            if source is None and beside.get(kind):
-                contents = inventory.contents(beside[kind], kind)
-                contents.refuse_unreadable()
-                sources[kind] = Chosen(contents.files, optional=True)
-        if sky_ncomp is not None and (sources["sky"] is None or not subtract_sky):
-            raise ValueError("sky_ncomp is a way to subtract the sky, so it needs sky frames to subtract.")
-        calibration = Calibration(
-            raw,
-            science.groups,
-            inventory,
-            **sources,
-            bad_pixels=bad_pixels,
-            subtract_sky=subtract_sky,
-            sky_ncomp=sky_ncomp,
-        )
-        night = _calibrated_observation(raw, calibration, system)
-        _set_angles(night, angles, north_offset, try_headers=calibrate is not False)
-        used = {file.name for files in calibration.files.values() for file in files}
-        science.warn_of_others(used.union(*beside.values()), target is not None)
+        if is_map := not (bad_pixels is None or isinstance(bad_pixels, bool | np.bool_)):
+            is_boolean = getattr(bad_pixels, "dtype", None) == np.dtype(bool)
+            chosen["bad_pixels"] = inventory.read_all(1 * bad_pixels if is_boolean else to_list(bad_pixels), "map")
+        calibration = Calibration(raw, chosen, is_map or bool(bad_pixels), flat is None, subtract_sky, sky_ncomp)
+        if calibration.sky_is_gone and not (sky is None or isinstance(sky, Chosen)):
+            statement = "The science frames have lost their background already, so the sky was not subtracted again."
+            warn(WarningRecord("sky_gone", statement))
+        used = {file.name for files in calibration.files.values() for file in files}.union(*beside.values())
+        others = [group for group in groups if group not in science]
+        _warn_of_others(others, used, None if target is None else science[0].target)
 
-    night.group = science.groups[0]
-    night.target = night.group.target
+        night = calibrate_frames(raw, calibration, system)
+        night.angles, night.angle_source, night.true_north = read_angles(angles, raw, calibrate is not False)
+    if north_offset is not None:
+        if night.angles is None:
+            raise ValueError("north_offset= is added to the derotation angles, and there are none. Give angles=.")
+        night.north_offset = number(north_offset, "north_offset", -360, 360, "deg")
+        night.angles = night.angles + night.north_offset
+        night.true_north = True
+    read = set(raw.paths)
+    night.group = max(science, key=lambda group: group.frames * (group.files[0].path in read))
+    night.target = science[0].target
     night.psf_files = beside.get("psf", [])
     night.history = steps + calibration.steps
     night.warnings += doubts

@@ -28,8 +28,7 @@ def check_selection(selection: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _files_read(night: Observation) -> list[Path]:
-    calibration = night.calibration.files.values() if night.calibration else []
-    return [file.path for files in (night.raw.sources, *calibration) for file in files if file.path.name]
+    return [*night.raw.paths, *(file.path for files in night.calibration.files.values() for file in files)]
 
 
 def _describe(night: Observation) -> list[str]:
@@ -38,15 +37,14 @@ def _describe(night: Observation) -> list[str]:
     target = f" of {night.target}" if night.target else ""
     lines = [f"Reading {len(paths)} files{target}, from {paths[0].name} to {paths[-1].name}."] if len(paths) > 1 else []
     lines += [f"{step}." for step in night.history]
-    if night.group.first.instrument.name and night.calibration and not night.calibration.applied:
+    if night.group.first.instrument.name and not night.calibration.applied:
         lines.append("No dark, flat or sky is applied.")
     if night.angles is not None:
         north = "include" if night.true_north else "lack"
-        span = f"run from {night.angles[0]:.2f} to {night.angles[-1]:.2f}"
-        if night.angles.min() == night.angles.max():
-            span = f"are all {night.angles[0]:.2f}"
-        source = night.angle_source or "the array"
-        lines.append(f"Taking {source} as the angles. They {span} degrees, and {north} a calibration of true north.")
+        lines.append(
+            f"Taking {night.angle_source or 'the array'} as the angles. They run from {night.angles[0]:.2f} to "
+            f"{night.angles[-1]:.2f} degrees, and {north} a calibration of true north."
+        )
     return lines
 
 

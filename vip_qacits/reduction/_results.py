@@ -13,6 +13,7 @@ from vip_qacits._warnings import warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.frames._cube import LazyCube, open_channels, spread
 from vip_qacits.observation._array_files import arrays_in, named, split_name
+from vip_qacits.observation._exposure import Setting
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import group_files
 from vip_qacits.observation._observation import Observation
@@ -24,7 +25,6 @@ ANGLES = "angles.fits"
 CENTERING = "centering.fits"
 REPORT = "report.html"
 ALL_ANGLES = "ANGLES"  # the extension of centering.fits that has the angles of dropped frames too
-CALIBRATION_FILES = ("dark", "flat", "sky", "bad_pixels")
 _HASHED_FRAMES = 8
 
 
@@ -46,11 +46,11 @@ def hash_files(files: list[FrameFile]) -> str:
 
 def record_calibration(night: Observation) -> dict[str, Any]:
     """Return the entries with which the calibration of a night is repeated and recognised."""
-    used = night.calibration.files if night.calibration else {}
+    used = night.calibration.files
     return {
         "calibration": {kind: list(dict.fromkeys(file.name for file in files)) for kind, files in used.items()},
         "calibration_fingerprints": {kind: hash_files(files) for kind, files in used.items() if files},
-        "applied": night.calibration.applied if night.calibration else [],
+        "applied": night.calibration.applied,
     }
 
 
@@ -59,12 +59,13 @@ def record_inputs(night: Observation, folder: Path) -> dict[str, Any]:
     seconds = np.unique(night.exposure)
     return {
         "folder": str(folder.absolute()),
-        "cube": [file.name for file in night.raw.sources if file.path.name],
+        "cube": [file.name for file in night.raw.sources if file.name],
         "fingerprint": hash_frames(night.raw),
         "exposures": [file.identity() for file in night.raw.sources],
         "target": night.target,
         "psf": night.psf_files,
         "exposure": float(seconds[0]) if len(seconds) == 1 and seconds[0] > 0 else None,
+        "usual_setting": [*night.group.first.setting[:2]] if np.ptp(seconds) > 0 else None,
         **record_calibration(night),
     }
 
@@ -158,7 +159,10 @@ class Results(NamedTuple):
             raise ValueError("Give an image of the star off the mask, with psf=.")
         if not name and exposure_ratio is None:
             exposure_ratio = record.get("exposure_ratio")
-        science = group_files(self.stored.sources)[0]
+        (file,) = self.stored.sources
+        if usual := record.get("usual_setting"):  # the header is the first frame's, but fluxes are over the usual one
+            file = dataclasses.replace(file, exposures=[dataclasses.replace(file.first, setting=Setting(*usual))])
+        (science,) = group_files([file])
         return open_psf_files(names, science, exposure_ratio, record["calibration"].get("flat"))
 
 

@@ -11,14 +11,13 @@ from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.frames._shift import cropped_shape
-from vip_qacits.observation._choice import Chosen
-from vip_qacits.observation._inventory import Inventory, files_named, names_in
+from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Chosen
+from vip_qacits.observation._inventory import Inventory, names_in
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._raw_cube import open_frames
 from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._output import Output, Recentred
 from vip_qacits.reduction._results import (
-    CALIBRATION_FILES,
     CENTERING,
     CUBE,
     hash_files,
@@ -32,12 +31,11 @@ from vip_qacits.reduction._results import (
 )
 
 
-def _check_present(names: list[str], argument: str) -> None:
+def _find_again(names: list[str], argument: str) -> Chosen:
+    if not names:
+        raise ValueError(f"The {argument} was an array, which was not saved. Run again.")
     try:
-        if not names:
-            raise ValueError("The frames were measured with an array that was not saved.")
-        for name in names:
-            files_named(name)
+        return Chosen(Inventory().contents(names, argument).files)
     except ValueError as error:
         raise ValueError(f"{error} If it has moved, give it with {argument}=.") from None
 
@@ -67,17 +65,15 @@ class Reselection:
             raise ValueError(f"The frames were measured without {key}=, and select keeps their calibration. Run again.")
         calibration = calibration | self._moved
         names = calibration.pop("cube", record.get("cube", []))
-        _check_present(names, "cube")
-        for key in CALIBRATION_FILES:
+        frames = _find_again(names, "cube")
+        for key in (*CALIBRATION_KINDS, "bad_pixels"):
             if (own := names_in(calibration.get(key))) is not None:
-                _check_present(own, key)
-                files = Inventory().contents(own, key).files
-                if key != "bad_pixels" and hash_files(files) == hashes.get(key):
-                    calibration[key] = Chosen(files)
+                files = _find_again(own, key)
+                if key in CALIBRATION_KINDS and hash_files(files) == hashes.get(key):
+                    calibration[key] = files
         if "order" in record:
-            files = Inventory().contents(names, "cube").files
-            is_whole = sum(file.count for file in files) == len(self.centering)
-            night = read_observation(Chosen(files) if is_whole else names, order=record["order"], **calibration)
+            is_whole = sum(file.count for file in frames) == len(self.centering)
+            night = read_observation(frames if is_whole else names, order=record["order"], **calibration)
         else:  # the first release took NACO's mean planes for frames
             raw = open_frames(names, mean_planes=True)
             night = Observation(raw, raw)

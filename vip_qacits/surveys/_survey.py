@@ -21,7 +21,6 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-from astropy.io.fits import Header
 from astropy.table import Table
 from joblib.externals.loky.backend.process import LokyProcess
 from tqdm import tqdm
@@ -33,12 +32,11 @@ from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
 from vip_qacits._work import thread_count
 from vip_qacits.instruments._description import from_json, to_json
 from vip_qacits.instruments._header import SCIENCE
-from vip_qacits.instruments._registry import REGISTERED, UNKNOWN
+from vip_qacits.instruments._registry import REGISTERED
 from vip_qacits.instruments._systems import SystemLike, _factories, get_optics, is_preset
-from vip_qacits.observation._calibration_files import calibration_beside
-from vip_qacits.observation._exposure import read_exposure
+from vip_qacits.observation._calibration_files import Calibrations
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._groups import Group, files_of, group_files
+from vip_qacits.observation._groups import Group, files_of, group_files, sort_into
 from vip_qacits.observation._inventory import (
     Inventory,
     Unreadable,
@@ -46,7 +44,7 @@ from vip_qacits.observation._inventory import (
     natural_key,
     some_names,
     to_list,
-    unreadable_warning,
+    unreadable_warnings,
 )
 from vip_qacits.reduction._output import NoFrameLeftError
 from vip_qacits.reduction._reduce import check_selection, reduce_observation
@@ -176,49 +174,35 @@ def survey(
     return table
 
 
-def _stand_in(file: Unreadable) -> FrameFile:
-    """Return a file without pixels, by which a damaged one is sorted with the others."""
-    exposure = file.exposure or read_exposure(UNKNOWN, Header(), file.path, (1, 0, 0))
-    return FrameFile(file.path, [np.empty((0, 0))], [exposure])
-
-
-def _folder_of(file: FrameFile) -> Path:
-    return file.path.absolute().parent
-
-
 def _marks_of(group: Group) -> set[str]:
     return time_marks(np.concatenate([one.timing.times for file in group.files for one in file.exposures]))
 
 
-def _split_undated(groups: list[Group]) -> Iterator[Group]:
-    """Split groups without dates by their folders, which are then all that tells one night from another."""
-    for group in groups:
-        parts = defaultdict(list)
-        for file in group.files:
-            parts[None if group.is_dated else _folder_of(file)].append(file)
-        yield from (dataclasses.replace(group, files=files) for files in parts.values())
+def _sort_nights(files: list[FrameFile]) -> Iterator[Group]:
+    """Yield the groups of raw files. Those without dates are split by their folders, which then tell the nights."""
+    files = [file for file in files if not (file.first.recentred or file.path.with_name(RECORD).exists())]
+    for group in group_files(files):
+        parts = [group.files] if group.is_dated else sort_into(group.files, lambda file: file.path.parent)
+        yield from (dataclasses.replace(group, files=part) for part in parts)
 
 
-def _owners(damaged: Group, nights: list[Group]) -> list[Group]:
-    """Return the observations that have lost these files, as far as what is left of their headers tells."""
-    if not damaged.is_dated:
-        nights = [night for night in nights if _folder_of(damaged.files[0]) in map(_folder_of, night.files)]
-    nights = [night for night in nights if night.shares_night_with(damaged)]
-    if damaged.star_name:
-        nights = [night for night in nights if night.is_called(damaged.star_name)]
-    if damaged.kind == SCIENCE and np.isfinite(damaged.first.setting.seconds):
-        setting = damaged.first.setting
-        nights = [
-            night for night in nights if damaged.wheels <= night.wheels and setting.agrees_with(night.first.setting)
-        ]
-    return nights
+def _has_lost(night: Group, damaged: Group) -> bool:
+    """Say whether some files were those of an observation, as far as what is left of their headers tells."""
+    setting = damaged.first.setting
+    is_alike = damaged.wheels <= night.wheels and setting.agrees_with(night.first.setting)
+    return (
+        (damaged.is_dated or any(file.path.parent == damaged.folder for file in night.files))
+        and night.shares_night_with(damaged)
+        and (not damaged.star_name or night.is_called(damaged.star_name))
+        and (is_alike or damaged.kind != SCIENCE or np.isnan(setting.seconds))
+    )
 
 
 def _first_row(science: Group) -> Row:
     """Return what the headers tell of an observation."""
     setting = science.first.setting
     return {
-        "target": science.target or _folder_of(science.files[0]).name,
+        "target": science.target or science.folder.name,
         "date": science.start[:10],
         "start": science.start,
         "setup": ", ".join(filter(None, [science.band, str(setting) if np.isfinite(setting.seconds) else ""])),
@@ -228,7 +212,7 @@ def _first_row(science: Group) -> Row:
 
 def _make_job(science: Group, groups: list[Group], named: dict[str, str], options: dict[str, Any]) -> Job:
     """Return the job of an observation, with the calibration that lies beside it among some `groups`."""
-    beside = calibration_beside([science], groups)
+    beside = Calibrations(groups, [science]).beside()
     beside = {kind: found for kind, found in beside.items() if kind == "psf" or options["calibrate"]}
     reading = {key: options[key] for key in ("bad_pixels", "north_offset", *SKY_OPTIONS)}
     reading |= named | {"calibrate": beside, "order": "name"}
@@ -255,43 +239,38 @@ def _plan(names: list[str], named: dict[str, str], options: dict[str, Any], inve
     """Return a job for each observation. One whose files are all damaged gets a job without files, which fails."""
     shared_inputs = _named_inputs(named, inventory)
     contents = inventory.contents(names, "survey", deep=True, allow_none=True)
-    contents.warn_of_copies()
+    contents.warn_of_losses()
     unreadable = {file.path: file for file in contents.unreadable}
-    files = [*contents.files, *map(_stand_in, contents.unreadable)]
-    files = [file for file in files if not (file.first.recentred or file.path.with_name(RECORD).exists())]
+    # As files without pixels, the damaged ones are sorted with the others.
+    stand_ins = [
+        FrameFile(path, [file.first], lambda *_: [], (0, 0), np.dtype(float)) for path, file in unreadable.items()
+    ]
     groups: list[Group] = []
     damaged: list[Group] = []
-    for group in _split_undated(group_files(files)):
+    for group in _sort_nights(contents.files + stand_ins):
         (damaged if group.files[0].path in unreadable else groups).append(group)
 
-    def sum_up(lost: list[Group]) -> list[WarningRecord]:
-        return [unreadable_warning([unreadable[file.path] for file in files_of(lost)])] if lost else []
-
-    if damaged:
-        warn(*sum_up(damaged))
-    nights = [group for group in groups if group.kind == SCIENCE]
-    readable_folders = set(map(_folder_of, files_of(groups)))
-    losses = defaultdict(list)
-    jobs = []
+    jobs = {night: _make_job(night, groups, named, options) for night in groups if night.kind == SCIENCE}
+    nights = list(jobs)
+    losses: dict[Group, list[Unreadable]] = defaultdict(list)
     for group in damaged:
-        owners = _owners(group, nights)
+        owners = [night for night in nights if _has_lost(night, group)]
         is_nameless = group.first.is_bare and group.first.kind == SCIENCE  # then only its folder tells what it was
-        if len(owners) == 1 or not is_nameless:
-            for night in owners:
-                losses[id(night)].append(group)
-        is_science = _folder_of(group.files[0]) not in readable_folders if is_nameless else group.kind == SCIENCE
-        if is_science and not owners:
-            row = _first_row(group) | {"frames": 0, "warnings": sum_up([group])}
+        is_alone = group.folder not in {file.path.parent for file in files_of(groups)}
+        if not owners and (is_alone if is_nameless else group.kind == SCIENCE):
             exposures = {file.identity() if file.first.identity else file.name for file in group.files}
-            jobs.append(Job(row, exposures, _marks_of(group) or exposures, [], {}, options, []))
-    for science in nights:
-        job = _make_job(science, groups, named, options)
-        job.row["warnings"] = sum_up(losses[id(science)])
+            jobs[group] = Job(
+                _first_row(group) | {"frames": 0}, exposures, _marks_of(group) or exposures, [], {}, options, []
+            )
+            owners = [group]
+        for night in owners if len(owners) == 1 or not is_nameless else ():
+            losses[night] += [unreadable[file.path] for file in group.files]
+    for night, job in jobs.items():
+        job.row["warnings"] = unreadable_warnings(losses[night])
         job.inputs += shared_inputs
-        jobs.append(job)
     if not jobs:
         raise ValueError(f"There are no raw science frames in {', '.join(names)}. Check with 'vip-qacits list'.")
-    return jobs
+    return list(jobs.values())
 
 
 def _carry_on(jobs: list[Job], out: Path, executor: Executor, overwrite: bool, progress: bool) -> Table:
