@@ -12,7 +12,7 @@ from helpers import made_up
 from scipy import ndimage
 
 import vip_qacits as vq
-from vip_qacits.cli import _image, main
+from vip_qacits.cli import _science, main
 
 pytestmark = pytest.mark.slow
 SHAPE, SCALE = (60, 65), 25.0
@@ -30,7 +30,7 @@ def put(tmp_path, monkeypatch, rng):
     """Make folders of results: speckles of changing strength, and a planet with a peak of one."""
     folders = {}
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_image, "open_results", folders.__getitem__)
+    monkeypatch.setattr(_science, "open_results", folders.__getitem__)
     speckles = ndimage.gaussian_filter(rng.normal(0, 100, (2, *SHAPE)), (0, 1.5, 1.5))
 
     def put(name, angles, planet=1.0, star=STAR, pixel=((SCALE, 0), (0, SCALE)), **changes):
@@ -40,8 +40,8 @@ def put(tmp_path, monkeypatch, rng):
         cube = np.tensordot(rng.uniform(0.5, 1, (count, 2)), speckles, 1) + [planet * blob(xy) for xy in places]
         fields = dict(tilt=np.zeros((count, 2)), vortex_xy=np.tile([32, 30], (count, 1)), frame_shape=SHAPE)
         centering = made_up(count, **fields, parameters={"pixel_matrix": pixel}, **changes)
-        header = fits.Header({"OBJECT": r"$\beta Pic$"} | ({"RA": star.ra.deg, "DEC": star.dec.deg} if star else {}))
-        stored = SimpleNamespace(header=header)
+        exposure = SimpleNamespace(coordinates=(star.ra.deg, star.dec.deg) if star else None)
+        stored = SimpleNamespace(header=fits.Header({"OBJECT": r"$\beta Pic$"}), exposures=[exposure])
         folders[name] = SimpleNamespace(folder=tmp_path / name, stored=stored, cube=cube, centering=centering)
         folders[name].angles = np.array(angles, float)
 
@@ -112,7 +112,7 @@ def test_each_way_to_name_a_region_gives_the_same_pixels(put, command, tmp_path)
     )
     fits.writeto("mask.fits", expected.astype("u1"))
     for text in (f"ellipse({x},{y},8,4,45)", f'image; ellipse({x} {y} 0.2" 0.1" 45)', "ds9.reg", "mask.fits"):
-        np.testing.assert_array_equal(_image.read_region(text, header, SHAPE), expected)
+        np.testing.assert_array_equal(_science.read_region(text, header, SHAPE), expected)
     command(f"night --reference reference --exclude circle({x},{y},7) --out masked")
     assert abs(np.nansum(fits.getdata("masked/image.fits")) / (6 * np.pi) - 1) < 0.02
 

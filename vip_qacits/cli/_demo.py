@@ -10,7 +10,7 @@ from photutils.centroids import centroid_quadratic
 
 from vip_qacits._arguments import integer
 from vip_qacits.centering._centering import Centering
-from vip_qacits.cli._run import print_summary
+from vip_qacits.cli._reduce import print_summary
 from vip_qacits.instruments._systems import get_system
 from vip_qacits.observation._read import read_observation
 from vip_qacits.optics._system import VortexSystem
@@ -90,7 +90,7 @@ def _picture(images: dict[str, np.ndarray], planet: np.ndarray) -> Figure:
     return figure
 
 
-def command(options: Namespace) -> None:
+def run_demo(options: Namespace) -> None:
     """Simulate, centre, reduce, and compare with the truth."""
     progress = not options.quiet
     output = Output(options.out, options.overwrite, options.nproc, progress, (_SIMULATION, _IMAGE, _PICTURE))

@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-import importlib
+import pkgutil
 import re
 import signal
 import sys
@@ -15,8 +15,6 @@ from vip_qacits.cli._parser import parser
 
 # How a lack of memory shows besides MemoryError: in starting a thread, and in loading a library.
 _NO_MEMORY = re.compile("start new thread|failed to map segment|[Cc]annot allocate memory")
-_MEMORY_ADVICE = "Close other programs or ask the job for more memory; or use --nproc 1 and --crop, where they exist."
-_DISK_ADVICE = "Make room, or choose another --out."
 
 
 def _say(kind: str, text: str) -> None:
@@ -44,9 +42,9 @@ def _signals_interrupt() -> Iterator[None]:
 def _explanation(error: Exception) -> str | None:
     """Return what to tell the user of an error; None for one that is a fault of the program."""
     if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
-        return f"Out of memory{f' ({error})' if str(error) else ''}. {_MEMORY_ADVICE}"
+        return f"Out of memory ({error!r}). Free some or ask for more; or use --nproc 1 and --crop, where they exist."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"{error.strerror}. {_DISK_ADVICE}"
+        return f"{error.strerror}. Make room, or choose another --out."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return str(error) if isinstance(error, OSError | ValueError | TypeError) else None
@@ -72,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _signals_interrupt(), warnings.catch_warnings():
             warnings.simplefilter("always", QacitsWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            importlib.import_module(f"vip_qacits.cli._{options.command}").command(options)
+            pkgutil.resolve_name(f"vip_qacits.cli.{options.command}")(options)
     except KeyboardInterrupt:
         _say("interrupted", "no file was left half written.")
         return 130

@@ -11,7 +11,7 @@ from typing import TextIO
 
 from vip_qacits._arguments import number
 from vip_qacits._warnings import QacitsWarning, for_command
-from vip_qacits.cli._shared_options import calibration_of
+from vip_qacits.cli._parser import arguments_of
 from vip_qacits.instruments._systems import get_optics
 from vip_qacits.live._watch import Setup, Watch
 from vip_qacits.observation._inventory import files_named
@@ -42,17 +42,18 @@ def make_watch(options: Namespace) -> Watch:
         skies_may_come = files is options.sky and ("*" in files or Path(files).expanduser().is_dir())
         if not skies_may_come:
             files_named(files)
+    calibration = arguments_of(options, "folder", "out", "until_idle", "sampling", "vortex_xy")
     return Watch(
         folder,
         Path(options.out).expanduser().resolve(),
-        Setup(calibration_of(options), options.system, options.sampling, options.vortex_xy),
+        Setup(calibration, options.sampling, options.vortex_xy),
         say=_print_line,
         warn=lambda text: _print_line(f"vip-qacits: warning: {text}", sys.stderr),
         reword=partial(_reword, options),
     )
 
 
-def command(options: Namespace) -> None:
+def run_watch(options: Namespace) -> None:
     """Follow a folder until it is idle, or until Ctrl-C."""
     longest_idle = math.inf if options.until_idle is None else number(options.until_idle, "--until-idle", 0)
     watch = make_watch(options)

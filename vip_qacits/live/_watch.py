@@ -38,7 +38,6 @@ class Setup:
     """What the user said of the frames. `calibration` holds arguments of `read_observation`."""
 
     calibration: dict[str, Any]
-    system: Any = None
     sampling: float | None = None
     vortex_xy: Any = None
 
@@ -68,7 +67,7 @@ class Sequence:
         options: dict[str, Any] = self._setup.calibration | {"calibrate": found, "sky": None, "north_offset": None}
         if options["sky_ncomp"]:  # which the first skies may be too few for
             options["sky_ncomp"] = min(options["sky_ncomp"], len(found.get("sky", ()))) or None
-        night = read_observation(arrival.file.name, system=self._setup.system, **options)
+        night = read_observation(arrival.file.name, **options)
         night.group = group  # whose other headers make up for any card that this one has lost
         self._sampling = sampling_of(night.optics, self._setup.sampling)
         applied = night.calibration.applied

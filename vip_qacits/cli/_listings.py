@@ -1,14 +1,32 @@
-"""``vip-qacits systems``."""
+"""``vip-qacits list`` and ``systems``."""
 
 from argparse import Namespace
 from pathlib import Path
 
 from vip_qacits.instruments._registry import PRESETS
 from vip_qacits.instruments._systems import get_system, list_systems
+from vip_qacits.observation._groups import list_observations
 
 _UNITS = {"diameter": (1, "m"), "wavelength": (1e6, "um"), "pixel_scale": (1, "mas"), "rotation": (1, "deg")}
 _UNITS |= {"mask_wavelength": (1e6, "um"), "mask_angle": (1, "deg"), "phase_step": (1, "rad")}
 _UNITS |= {"mask_width": (1, "lambda/D")}
+
+
+def print_files(options: Namespace) -> None:
+    """Print what some files hold."""
+    table = list_observations(options.files, progress=not options.quiet)
+    rows = [["number", "kind", "target", "start (UTC)", "frames", "size", "exposure", "system or optics", "files"]]
+    for row in table:
+        names = [Path(path).name for path in row["files"]]
+        exposure = f"{row['exposure']:.4g} s x {row['coadds']} {row['readout']}".strip() if row["exposure"] > 0 else ""
+        start = row["start"][:16].replace("T", " ")
+        files = names[0] if len(names) == 1 else f"{names[0]} to {names[-1]}"
+        cells = [row["number"], row["kind"], row["target"], start, row["frames"], row["size"], exposure]
+        optics = row["optics"] if row["instrument"] else f"unknown camera {row['optics']}".strip()
+        rows.append([*map(str, cells), row["system"] or optics, files])
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for cells in rows:
+        print("  ".join(cell.ljust(width) for cell, width in zip(cells, widths)).rstrip())
 
 
 def _with_unit(name: str, value: object) -> str:
@@ -21,7 +39,7 @@ def _with_unit(name: str, value: object) -> str:
     return value.name if isinstance(value, Path) else value if isinstance(value, str) else ""
 
 
-def command(options: Namespace) -> None:
+def print_systems(options: Namespace) -> None:
     """List the systems, or describe one."""
     presets = {preset.name: preset for preset in PRESETS}
     if options.name is None:
