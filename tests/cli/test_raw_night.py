@@ -7,13 +7,21 @@ from astropy.io import fits
 from raw_nights import CORNER, NOISE, write_nirc2, write_raw_night
 
 import vip_qacits as vq
+from vip_qacits.reduction._results import open_results
 
 CALIBRATION = ["--sky", "sky", "--flat", "flat.fits", "--dark", "dark", "--fix-bad-pixels"]
 
 
+@pytest.fixture(scope="module")
+def written(night, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("raw")
+    return folder, write_raw_night(night, folder)
+
+
 @pytest.fixture
-def raw(cli, night, tmp_path):
-    return write_raw_night(night, tmp_path)
+def raw(cli, written, tmp_path):
+    shutil.copytree(written[0], tmp_path, dirs_exist_ok=True)
+    return written[1]
 
 
 @pytest.mark.slow
@@ -106,6 +114,15 @@ def test_the_headers_pupil_angle_reaches_the_fit(cli, night, without_fit, mode, 
         fits.writeto(f"n{index}.fits", frame, fits.Header(cards))
     cli("run", ".", "--system", "naco_lp", "--hold", "pupil-angle,stop-size", *options, "--out", "out")
     np.testing.assert_allclose(vq.Centering.read("out/centering.fits").pupil_angle, expected, atol=0.05)
+
+
+def test_the_psf_is_on_the_scale_of_most_frames(cli, night, tmp_path, without_fit):
+    for number, frame in enumerate(night.cube[:4], 10):
+        write_nirc2(tmp_path / "raw", [number], frame, COADDS=25 if number == 10 else 50)
+    write_nirc2(tmp_path / "raw", [5], np.ones((64, 64)), ITIME=0.005)
+    assert "times 100 " in cli("run", "raw", "--psf", "raw", "--system", "naco_lp", "--out", "out")
+    with pytest.warns(vq.QacitsWarning, match="exposed for|left out"):
+        np.testing.assert_allclose(open_results("out").psf().frames, 100)
 
 
 def test_list(cli, tmp_path):

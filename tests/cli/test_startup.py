@@ -30,7 +30,7 @@ def command(*words):
 def folder(tmp_path_factory, night):
     """A folder with a cube and the results of a first run, which found the cache empty."""
     folder = tmp_path_factory.mktemp("startup")
-    fits.writeto(folder / "in.fits", night.cube, fits.Header({"SYSTEM": "naco_lp"}))
+    fits.writeto(folder / "in.fits", night.cube[:4], fits.Header({"SYSTEM": "naco_lp"}))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("VIP_QACITS_CACHE", str(folder / "cache"))
         patch.setenv("PYTHONPATH", os.pathsep.join(map(os.path.abspath, sys.path)))

@@ -1,8 +1,7 @@
 """The cache folder. test_stored_optics.py checks that what comes out of it is right."""
 
+import multiprocessing
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -57,13 +56,13 @@ def test_a_full_cache_drops_the_file_that_was_used_longest_ago(stop, tmp_path, m
     assert len(list((tmp_path / "cache/presets").iterdir())) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
 def test_two_processes_share_a_cache(stop, tmp_path):
-    code = (
-        "import vip_qacits as v; from vip_qacits.instruments._preset_cache import cached_optics as c;"
-        "c('small', {}, lambda: v.VortexSystem.annular(0.2, 0.3, 0.8, pupil_pixels=32))"
-    )
-    assert [process.wait() for process in [subprocess.Popen([sys.executable, "-c", code]) for _ in range(2)]] == [0, 0]
+    processes = [multiprocessing.get_context("fork").Process(target=stop) for _ in range(2)]
+    for process in processes:
+        process.start()
+    assert [process.join(60) or process.exitcode for process in processes] == [0, 0]
     stop()
     assert len(list((tmp_path / "cache/presets").iterdir())) == 1
     assert stop.builds == 0

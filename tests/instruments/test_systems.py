@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -54,14 +51,16 @@ def test_a_system_itself_can_be_registered(monkeypatch):
         vq.register_system("other", "naco_lp")
 
 
-@pytest.mark.slow
-def test_another_package_adds_a_system_through_an_entry_point(tmp_path):
+def test_another_package_adds_a_system_through_an_entry_point(tmp_path, monkeypatch):
     (tmp_path / "plug.py").write_text("import vip_qacits as v\ndef make(): return v.VortexSystem.annular(0, 0, 0.7)")
     (info := tmp_path / "plug-1.dist-info").mkdir()
     (info / "METADATA").write_text("Name: plug\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[vip_qacits.systems]\nplugged = plug:make\nbroken = absent:make\n")
-    code = "import vip_qacits as v; print(round(v.get_system('plugged').lyot_outer, 1), 'broken' in v.list_systems())"
-    assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).split() == ["0.7", "True"]
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(_systems, "_plugins", _systems._plugins.__wrapped__)
+    monkeypatch.setattr(_systems, "_built", {})
+    assert vq.get_system("plugged").lyot_outer == pytest.approx(0.7, abs=0.01)
+    assert "broken" in vq.list_systems()
 
 
 def test_the_version_1_instrument_file_opens():

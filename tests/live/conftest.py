@@ -11,7 +11,7 @@ import vip_qacits as vq
 from vip_qacits._warnings import WarningRecord
 from vip_qacits.cli._parser import parser
 from vip_qacits.cli._watch import make_watch
-from vip_qacits.live import _watch
+from vip_qacits.live import _outputs, _watch
 from vip_qacits.observation._observation import Observation
 
 
@@ -45,6 +45,8 @@ def sensors(monkeypatch, tmp_path):
             return vq.Reading(tilt, flags, 20 + 7 * tilt, np.full(2, 0.1), 0.05)
 
     monkeypatch.setattr(_watch, "TiltSensor", Sensor)
+    monkeypatch.setattr(_watch, "_POLL", 0.001)
+    monkeypatch.setattr(_outputs, "_HEARTBEAT", 0.05)
     monkeypatch.setattr(Observation, "system", None)  # which would load HCIPy
     monkeypatch.chdir(tmp_path)
     Path("night").mkdir()

@@ -282,7 +282,6 @@ def test_options_leave_calibration_out(cli, sensors, options, level):
     np.testing.assert_allclose(sensors[0].seen[0][1:], level * PATTERNS[0][1:], atol=0.02)
 
 
-@pytest.mark.slow
 def test_there_are_no_more_components_than_skies_so_far(start_watch):
     watch = start_watch("--pca-sky", "2")
     steps = []
@@ -466,22 +465,24 @@ def test_a_raw_night_is_measured_with_its_skies(cli, night, tmp_path):
     assert rms(np.c_[log["star_x"], log["star_y"]] - CORNER - night.star_xy) < 0.12
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "count", [pytest.param(2, marks=pytest.mark.slow), pytest.param(6, marks=pytest.mark.accuracy)]
+)
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
-def test_it_follows_frames_one_by_one_and_ends_cleanly_on_ctrl_c(night, tmp_path):
+def test_it_follows_frames_one_by_one_and_ends_cleanly_on_ctrl_c(night, tmp_path, count):
     (tmp_path / "night").mkdir()
     words = [sys.executable, "-m", "vip_qacits", "watch", "night", "--out", "live", "--system", "naco_lp"]
     with subprocess.Popen(
         [*words, "--until-idle", "60"], cwd=tmp_path, stdout=subprocess.PIPE, text=True, preexec_fn=hear_signals
     ) as process:
         try:
-            for index, frame in enumerate(night.cube[:6]):
+            for index, frame in enumerate(night.cube[:count]):
                 fits.writeto(tmp_path / f"night/n{index}.fits", frame)
                 assert any(f"n{index}.fits | x" in text for text in process.stdout)
             process.send_signal(signal.SIGINT)
-            assert "Added 6 frames" in process.communicate(timeout=40)[0]
+            assert f"Added {count} frames" in process.communicate(timeout=40)[0]
             assert process.returncode == 0
         finally:
             process.kill()
     log = Table.read(tmp_path / "live/pointing.ecsv")
-    assert rms(np.c_[log["star_x"], log["star_y"]] - night.star_xy[:6]) < 0.4
+    assert rms(np.c_[log["star_x"], log["star_y"]] - night.star_xy[:count]) < 0.4

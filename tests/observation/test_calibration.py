@@ -31,15 +31,16 @@ def test_only_the_star_and_the_noise_are_left(raw, night, options):
         np.testing.assert_allclose(observation.vortex_xy, night.vortex_xy[0] + CORNER, atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.accuracy
 def test_the_star_is_found_as_in_the_clean_frames(raw, night):
-    observation = calibrated(raw[0])
-    found, clean = (
-        observation.estimate_centering(),
-        vq.estimate_centering(night.cube, "naco_lp", vortex_xy=night.vortex_xy),
-    )
+    found = calibrated(raw[0]).estimate_centering()
+    clean = vq.estimate_centering(night.cube, "naco_lp", vortex_xy=night.vortex_xy)
     assert found.good.all()
     np.testing.assert_allclose(found.star_xy - CORNER, clean.star_xy, atol=0.05)
+
+
+def test_the_centering_has_each_frames_file_and_time(raw, without_fit):
+    found = calibrated(raw[0]).estimate_centering()
     assert found.files[10] == "s10.fits"
     np.testing.assert_allclose(np.diff(found.times), 1 / 1440, rtol=1e-6)
 
@@ -131,12 +132,27 @@ def test_bad_pixels_of_every_kind(rng):
     assert error[:, marked].max() < 0.01 * 3e4  # the median of its neighbours would be 8% low
 
 
-@pytest.mark.slow
-def test_saturation_is_seen_through_the_flat(night, rng):
+@pytest.fixture
+def saturated(night, rng):
+    """Flat-fielded frames, of which the eighth was clipped; and the raw value at which it was."""
     flat, limit = rng.normal(1, 0.03, (64, 64)), 1.3 * night.cube.max()
     cube = night.cube[:12].copy()
     cube[7, 26:38, 26:38] = 2 * limit
-    observation = vq.read_observation(np.minimum(cube * flat, limit), flat=flat, system="naco_lp")
+    return vq.read_observation(np.minimum(cube * flat, limit), flat=flat, system="naco_lp"), limit
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_saturated_pixels_reach_the_fit_with_one_value(saturated, fit_arguments, is_given):
+    observation, limit = saturated
+    arguments = fit_arguments(observation, saturation=limit if is_given else None)
+    cube = arguments["cube"][:]
+    highest = cube >= (arguments["saturation"] or cube.max())
+    assert highest.sum() == highest[7, 26:38, 26:38].sum() == 144
+
+
+@pytest.mark.accuracy
+def test_saturation_is_seen_through_the_flat(saturated):
+    observation, limit = saturated
     for options in ({}, {"saturation": limit}):
         flags = observation.estimate_centering(**options).flags
         assert np.flatnonzero(flags & vq.Flag.SATURATED).tolist() == [7]
@@ -166,7 +182,7 @@ def test_the_glow_is_found_if_most_frames_are_of_sky(night):
     np.testing.assert_allclose(observation.vortex_xy, night.vortex_xy[0], atol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.accuracy
 def test_a_glow_that_the_flat_blurs_gives_way_to_the_star(night, rng):
     flat, sky = rng.normal(1, 0.02, (64, 64)), 2e5 + glowing_sky(night, night.vortex_xy[0], 3e4)
     assert np.hypot(*vq.find_vortex(sky * flat, "naco_lp")[1]) > 0.12

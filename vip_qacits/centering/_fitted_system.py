@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from vip_qacits.frames._rotation import rotate
-from vip_qacits.instruments._description import from_json, to_json
-from vip_qacits.instruments._systems import SystemLike, get_optics, get_system
+from vip_qacits.instruments._systems import SystemLike, from_json, get_optics, get_system, to_json
 from vip_qacits.optics._imaging import OpticalTrain, centred_axis
 from vip_qacits.optics._lyot_stop import STOP_TERMS, LyotStop
 from vip_qacits.optics._optics import Optics, description_of, resolution_of, unpacked

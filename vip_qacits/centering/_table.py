@@ -17,7 +17,7 @@ from vip_qacits._atomic import PathLike, atomic_path
 from vip_qacits._text import read_text
 from vip_qacits._version import __version__
 from vip_qacits.centering._flags import Flag
-from vip_qacits.instruments._description import compact_json
+from vip_qacits.instruments._systems import compact_json
 
 if TYPE_CHECKING:
     from vip_qacits.centering._centering import Centering

@@ -59,7 +59,7 @@ _CALIBRATION = [
     ("--bad-pixel-map FILE", "the same, adding the pixels where FILE is not zero"),
     ("--north-offset DEG", "add this to the angles, for true north", float),
 ]
-_SELECTION = [
+_SELECTION: list[Option] = [
     ("--max-offset X", f"of the star from the vortex, {_TILT}"),
     ("--max-jitter X", f"per axis, {_TILT}"),
     ("--max-leak X", "as a share of the star's flux: 0.1 or 10%%"),
@@ -86,7 +86,7 @@ _RUN = [
     _CROP,
     *_OUTPUT,
 ]
-_MEASUREMENT = [
+_MEASUREMENT: list[Option] = [
     ("--method NAME", "the estimator", ("fit", "dual", "inner", "outer", "cubic"), "fit"),
     ("--sampling PX ...", "pixels per lambda/D; one per channel", float),
     _VORTEX,
@@ -138,7 +138,7 @@ _ORBIT = [
     ("--pixel-scale-err MAS", "its error", float, 0),
     ("--object N", "its number; 2 writes companion_2.ecsv", int, 1),
 ]
-_CONTRAST = [
+_CONTRAST: list[Option] = [
     *_PHOTOMETRY,
     ("--ncomp N ...", f"the best of these {_NCOMP}", int),
     ("--remove FILE ...", "the files that 'companion' wrote; each object's nearest epoch is removed", None, []),

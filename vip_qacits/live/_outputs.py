@@ -25,7 +25,9 @@ from vip_qacits.instruments._pointing import MJD_ZERO
 from vip_qacits.observation._frame_file import FrameFile, read_file
 
 _FORMAT_VERSION = 2
-_TEMPLATE = Path(__file__).parents[1] / "report/watch.html"
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("vip_qacits.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
+)
 _SHOWN_FRAMES = 200
 _HEARTBEAT = 0.5  # seconds between pages; one that is not written again says that the watch has stopped
 _DIGITS = 8  # decimals in the log: a millisecond, in days
@@ -216,14 +218,11 @@ class PointingPage:
         self.duration = 0.0
         self.calibration: list[str] = []
         self.warnings: list[str] = []
-        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        environment.globals.update(in_words=in_words)
-        self._template = environment.from_string(_TEMPLATE.read_text("utf-8"))
 
     def write(self, running: bool = True) -> None:
         """Write the page."""
         shown = {**vars(self), "rows": list(self.rows)}
-        text = self._template.render(shown, running=running, now=time.time())
+        text = _TEMPLATES.get_template("watch.html").render(shown, in_words=in_words, running=running, now=time.time())
         with atomic_path(self.path, overwrite=True) as scratch:
             scratch.write_text(text, "utf-8", "backslashreplace")
 

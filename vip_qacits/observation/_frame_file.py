@@ -182,8 +182,8 @@ def _is_spectral(header: Header, shape: tuple[int, ...], found: list[Stored]) ->
     return len(shape) == 3 and shape[0] > 1 and any(map(_SPECTRAL.match, words))
 
 
-def read_file(path: Path, part: str | None = None, mean_planes: bool = False) -> FrameFile:
-    """Read a file's headers. `part` names an extension, and `mean_planes` keeps an appended mean as a frame."""
+def read_file(path: Path, part: str | None = None) -> FrameFile:
+    """Read a file's headers. `part` names an extension."""
     found = arrays_in(path)
     images = frames_among(found, path, part)
     header = images[0].cards()
@@ -198,7 +198,7 @@ def read_file(path: Path, part: str | None = None, mean_planes: bool = False) ->
         reads = instrument.reads_per_frame(header, shape, sample) if is_raw else 1
     except ValueError as error:
         raise NoFramesError(f"{path}: {error}.") from None
-    mean_plane = is_raw and len(shape) == 3 and not mean_planes and instrument.ends_in_mean(header, count, sample)
+    mean_plane = is_raw and len(shape) == 3 and instrument.ends_in_mean(header, count, sample)
     count = 1 if spectral else count // reads - mean_plane
 
     try:  # extensions are exposures of their own only if their headers tell them apart

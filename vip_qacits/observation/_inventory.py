@@ -213,18 +213,17 @@ def _read_first_header(path: Path) -> Exposure:
 
 
 class Inventory:
-    """Reads files' headers, and remembers them. `mean_planes` keeps an appended mean as a frame."""
+    """Reads files' headers, and remembers them."""
 
-    def __init__(self, progress: bool = False, mean_planes: bool = False) -> None:
+    def __init__(self, progress: bool = False) -> None:
         self._title = "Reading headers" if progress else None
-        self._mean_planes = mean_planes
         self._known: dict[Any, FrameFile | Unreadable] = {}
 
     def _file(self, path: Path, part: str | None) -> FrameFile | Unreadable:
         key = (os.path.realpath(path), part)
         if key not in self._known:
             try:
-                self._known[key] = read_file(path.absolute(), part, self._mean_planes)
+                self._known[key] = read_file(path.absolute(), part)
             except ValueError as error:
                 self._known[key] = Unreadable(path.absolute(), error.with_traceback(None), _read_first_header(path))
         return self._known[key]

@@ -17,7 +17,7 @@ from vip_qacits.instruments._header import header_number
 from vip_qacits.observation._array_files import float_type, split_runs
 from vip_qacits.observation._exposure import Exposure
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._inventory import Inventory, natural_key
+from vip_qacits.observation._inventory import natural_key
 
 
 def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
@@ -147,11 +147,3 @@ class RawCube(LazyCube):
             for index, image in zip(run, file.read(planes, rows, columns)):
                 block[index] = image
         return block[..., ::-1] if self.mirrored else block
-
-
-def open_frames(source: Any, name: str = "cube", mean_planes: bool = False) -> RawCube:
-    """Open all frames of a file, glob or folder, a list of them, or an array, whatever their kind.
-
-    `mean_planes` keeps an appended mean as a frame.
-    """
-    return RawCube(sort_files(Inventory(mean_planes=mean_planes).read_all(source, name), "name"))

@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from vip_qacits._work import map_chunks
 from vip_qacits.centering._centering import Centering
-from vip_qacits.frames._cube import Cube, LazyCube, open_channels
+from vip_qacits.frames._cube import Cube, derived, open_channels
 from vip_qacits.instruments._header import sky_matrix
 
 _PIXELS_AT_ONCE = 1 << 22  # each takes some 40 bytes while it is shifted
@@ -115,16 +115,8 @@ def add_centres(header: fits.Header, centering: Centering, centre: np.ndarray) -
                 header[f"{name}ERR{axis}"] = (round(float(bar), 5), f"rms error of {name}CEN{axis} in a frame, pixels")
 
 
-class _ChosenFrames(LazyCube):
-    """Some frames of a cube."""
-
-    def __init__(self, cube: Cube, frames: np.ndarray) -> None:
-        super().__init__((len(frames), *cube.shape[1:]), cube.dtype)
-        self._cube = cube
-        self._frames = frames
-
-    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        return self._cube.read(self._frames[frames], rows, columns)
+def _choose_frames(cube: Cube, frames: np.ndarray) -> Cube:
+    return derived(cube, lambda chosen, *box: cube.read(frames[chosen], *box), len(frames))
 
 
 def write_cube(
@@ -139,7 +131,7 @@ def write_cube(
 ) -> None:
     """Write some `frames` of each channel: as they are, or recentred by the cube's `centering` and cut to `crop`."""
     channels, whole = open_channels(cube)
-    rows, columns = whole[-2:] if centering is None or crop is None else (crop, crop)
+    rows, columns = (crop, crop) if centering and crop else whole[-2:]
     dtype = np.dtype(channels[0].dtype)
     sides = [columns, rows, len(frames), *whole[:-3]]
     layout = [("SIMPLE", True), ("BITPIX", -8 * dtype.itemsize), ("NAXIS", len(sides))]
@@ -149,7 +141,7 @@ def write_cube(
         for channel in channels:
 
             def write(part: slice, channel: Cube = channel) -> None:
-                block: Any = _ChosenFrames(channel, frames[part])
+                block: Any = _choose_frames(channel, frames[part])
                 if centering is not None:
                     block = centering[frames[part]].recenter(block, crop=crop, nproc=nproc)
                 stream.write(np.ascontiguousarray(block, dtype))

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._summary import advice, facts
 from vip_qacits.instruments._header import is_recentred
 from vip_qacits.observation._array_files import split_name
+from vip_qacits.observation._inventory import names_in, some_names
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._raw_cube import RawCube
 from vip_qacits.reduction._cube_file import add_centres, ascii_text, carried_header, declare_long_strings, write_cube
@@ -37,13 +38,6 @@ class Recentred(NamedTuple):
 
     frames: RawCube
     good: np.ndarray
-
-
-def _title(centering: Centering) -> str | None:
-    names = [name for name in dict.fromkeys(centering.files.tolist()) if name]
-    if len(names) > 1:
-        return f"{names[0]} and {len(names) - 1} more files"
-    return names[0] if names else None
 
 
 def _angles_header(centering: Centering) -> fits.Header:
@@ -96,10 +90,10 @@ class Output:
             if path.exists() and not self._overwrite:
                 raise FileExistsError(f"{path} exists. Choose another out=, or pass overwrite=True.")
 
-    def spare(self, inputs: Iterable[Any]) -> None:
-        """Refuse to go on if the results would replace one of these files, or land in one of these folders."""
+    def spare(self, *inputs: Any) -> None:
+        """Refuse to go on if the results would replace a file, or land in a folder, that any of some inputs names."""
         existing = [path for path in self._targets if path.exists()]
-        for source in (split_name(name)[0] for name in inputs if isinstance(name, str | Path)):
+        for source in (split_name(name)[0] for names in inputs for name in names_in(names) or ()):
             if source.is_dir() and self.folder.exists() and source.samefile(self.folder):
                 raise ValueError(f"{source} holds the frames, which the results would mix with. Choose another out=.")
             if source.exists() and (same := next((path for path in existing if path.samefile(source)), None)):
@@ -214,7 +208,7 @@ class Output:
                     night and night.cube,
                     angles=angles,
                     exposure=exposure,
-                    title=_title(centering),
+                    title=some_names(centering.files.tolist(), 1) or None,
                     header=night.header if night else recentred and recentred.frames.header,
                     results=self.folder.absolute(),
                     **report,

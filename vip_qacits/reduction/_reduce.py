@@ -128,10 +128,9 @@ def reduce_observation(
         If the files cannot be used, or if no frame is good. In that case the table and the report are still written.
     """
     rules = check_selection(selection)
-    files, psf, reference = map(to_list, (files, psf, reference))
+    files, psf, reference, dark, flat, sky = map(to_list, (files, psf, reference, dark, flat, sky))
     output = Output(out, overwrite, nproc, progress)
-    named = [name for source in (files, dark, flat, sky, psf, reference) for name in names_in(source) or []]
-    output.spare([*named, angles, system, bad_pixels])
+    output.spare(files, dark, flat, sky, psf, reference, angles, system, bad_pixels)
     calibration = {"dark": dark, "flat": flat, "sky": sky, "bad_pixels": bad_pixels}
     calibration |= {"subtract_sky": subtract_sky, "sky_ncomp": sky_ncomp, "calibrate": calibrate or {}}
     night = read_observation(
@@ -162,7 +161,7 @@ def reduce_observation(
 
     if psf_names := names_in(psf):
         scaled = open_psf_files(psf_names, night.group, exposure_ratio, record["calibration"].get("flat"))
-        output.spare(file.path for file in scaled.files)
+        output.spare([file.path for file in scaled.files])
         output.say(scaled.account)
         record |= {"psf": [file.name for file in scaled.files], "exposure_ratio": exposure_ratio}
         psf = scaled.frames[...] if night.cube.ndim == 4 else scaled.frames

@@ -11,14 +11,14 @@ import numpy as np
 from vip_qacits._atomic import PathLike
 from vip_qacits._warnings import warn
 from vip_qacits.centering._centering import Centering
-from vip_qacits.frames._cube import LazyCube, open_channels, spread
+from vip_qacits.frames._cube import Cube, LazyCube, derived, open_channels, spread
 from vip_qacits.observation._array_files import arrays_in, named, split_name
 from vip_qacits.observation._exposure import Setting
-from vip_qacits.observation._frame_file import FrameFile
+from vip_qacits.observation._frame_file import FrameFile, read_file
 from vip_qacits.observation._groups import group_files
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._psf import PsfFiles, open_psf_files
-from vip_qacits.observation._raw_cube import RawCube, open_frames, sort_files
+from vip_qacits.observation._raw_cube import RawCube, sort_files
 
 CUBE = "cube.fits"
 ANGLES = "angles.fits"
@@ -96,6 +96,12 @@ def read_record(centering: Centering, folder: Path) -> dict[str, Any]:
     return record
 
 
+def _find_result(folder: Path, name: str) -> Path:
+    if not (folder / name).is_file():
+        raise ValueError(f"There is no {name} in {folder}. Give the folder of one night's results.")
+    return folder / name
+
+
 def read_all_angles(folder: Path) -> np.ndarray | None:
     """Return the angles of every frame of the results in a folder, if they have any."""
     found = named(arrays_in(folder / CENTERING), ALL_ANGLES)
@@ -104,9 +110,7 @@ def read_all_angles(folder: Path) -> np.ndarray | None:
 
 def read_measurement(folder: Path) -> tuple[Centering, np.ndarray | None]:
     """Return the centering and the angles of every frame, good or not, of the results in a folder."""
-    if not (folder / CENTERING).is_file():
-        raise ValueError(f"There is no {CENTERING} in {folder}. Give the folder of one night's results.")
-    centering = Centering.read(folder / CENTERING)
+    centering = Centering.read(_find_result(folder, CENTERING))
     angles = read_all_angles(folder)
     if angles is not None and len(angles) != len(centering):
         raise ValueError(f"Rows were removed from {folder / CENTERING}, so its angles are out of step. Run again.")
@@ -115,9 +119,7 @@ def read_measurement(folder: Path) -> tuple[Centering, np.ndarray | None]:
 
 def open_recentred(folder: Path, centering: Centering) -> RawCube:
     """Open the good frames that were written with a centering."""
-    if not (folder / CUBE).is_file():
-        raise ValueError(f"There is no {CUBE} in {folder}. Give the folder of one night's results.")
-    stored = open_frames(folder / CUBE, mean_planes=True)
+    stored = RawCube([read_file(_find_result(folder, CUBE))])
     if stored.shape[-3] != centering.good.sum():
         raise ValueError(
             f"{folder / CUBE} has {stored.shape[-3]} frames, but {CENTERING} has {centering.good.sum()} good ones. "
@@ -126,20 +128,18 @@ def open_recentred(folder: Path, centering: Centering) -> RawCube:
     return stored
 
 
-class _OnDetector(LazyCube):
-    """Recentred frames, with NaN for the pixels that came from beyond the detector's edges."""
+def _blank_beyond_detector(stored: RawCube, measured: Centering) -> LazyCube:
+    """Return recentred frames, with NaN for the pixels that came from beyond the detector's edges."""
+    inside = []  # [frame, pixel]: whether each row, and each column, lay on the detector
+    for star, side, length in zip(measured.star_xy.T[::-1], stored.shape[1:], measured.frame_shape):
+        source = star[:, None] + np.arange(side) - side // 2
+        inside.append((source >= 0) & (source <= length - 1))
 
-    def __init__(self, frames: RawCube, measured: Centering) -> None:
-        super().__init__(frames.shape, np.float32)
-        self._frames = frames
-        self._inside = []  # [frame, pixel]: whether each row, and each column, lay on the detector
-        for star, side, length in zip(measured.star_xy.T[::-1], frames.shape[1:], measured.frame_shape):
-            source = star[:, None] + np.arange(side) - side // 2
-            self._inside.append((source >= 0) & (source <= length - 1))
+    def read(frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+        is_known = inside[0][frames, rows, None] & inside[1][frames, None, columns]
+        return np.where(is_known, stored.read(frames, rows, columns), np.nan)
 
-    def read(self, frames: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-        inside = self._inside[0][frames, rows, None] & self._inside[1][frames, None, columns]
-        return np.where(inside, self._frames.read(frames, rows, columns), np.nan).astype(self.dtype)
+    return derived(Cube(stored), read)
 
 
 class Results(NamedTuple):
@@ -178,4 +178,4 @@ def open_results(name: PathLike) -> Results:
     measured = whole[whole.good]
     crop = None if stored.shape[1:] == measured.frame_shape else stored.shape[1]
     good_angles = None if angles is None else angles[whole.good]
-    return Results(folder, stored, _OnDetector(stored, measured), measured.recentered(crop), good_angles)
+    return Results(folder, stored, _blank_beyond_detector(stored, measured), measured.recentered(crop), good_angles)

@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.frames._shift import cropped_shape
 from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Chosen
+from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._inventory import Inventory, names_in
 from vip_qacits.observation._observation import Observation
-from vip_qacits.observation._raw_cube import open_frames
+from vip_qacits.observation._raw_cube import RawCube, sort_files
 from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._output import Output, Recentred
 from vip_qacits.reduction._results import (
@@ -38,6 +40,11 @@ def _find_again(names: list[str], argument: str) -> Chosen:
         return Chosen(Inventory().contents(names, argument).files)
     except ValueError as error:
         raise ValueError(f"{error} If it has moved, give it with {argument}=.") from None
+
+
+def _with_mean_plane(file: FrameFile) -> FrameFile:
+    timing = replace(file.first.timing, count=file.count + 1)
+    return replace(file, exposures=[replace(file.first, timing=timing)], mean_plane=False) if file.mean_plane else file
 
 
 class Reselection:
@@ -75,7 +82,7 @@ class Reselection:
             is_whole = sum(file.count for file in frames) == len(self.centering)
             night = read_observation(frames if is_whole else names, order=record["order"], **calibration)
         else:  # the first release took NACO's mean planes for frames
-            raw = open_frames(names, mean_planes=True)
+            raw = RawCube(sort_files([*map(_with_mean_plane, frames)], "name"))
             night = Observation(raw, raw)
         for key, found in record_calibration(night)["calibration_fingerprints"].items():
             if found != hashes.get(key):
@@ -114,10 +121,8 @@ class Reselection:
     def write(self, centering: Centering, output: Output, crop: int | None, comparison: Any = None) -> None:
         """Write the good frames of `centering`, which is this folder's under other rules."""
         record = self._record
-        inputs = [record.get(key) for key in ("cube", "psf", "inputs")]
-        inputs += [*record["calibration"].values(), *self._moved.values()]
-        output.spare([self.folder / CENTERING, self.folder / CUBE])
-        output.spare(name for names in inputs for name in names_in(names) or [])
+        inputs = [*map(record.get, ("cube", "psf", "inputs")), *record["calibration"].values(), *self._moved.values()]
+        output.spare(self.folder / CENTERING, self.folder / CUBE, *inputs)
         crop = record.get("crop") if crop is None else crop
         cropped_shape((1, *centering.frame_shape), crop)
         comes_back = (centering.good & ~self.centering.good).any()

@@ -23,7 +23,7 @@ from astropy.time import Time
 from astropy.utils.data import get_readable_fileobj
 
 from vip_qacits._warnings import as_record
-from vip_qacits.observation._array_files import split_name
+from vip_qacits.observation._array_files import FITS_BLOCK, split_name
 from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._results import (
     ANGLES,
@@ -41,7 +41,6 @@ RECORD = "observation.json"
 NAMED = "named_"  # before the kind of an input that the user named, unlike those found beside the night
 SKY_OPTIONS = ("subtract_sky", "sky_ncomp")
 _LONGEST_NAME = 60  # characters of a target's name that go into its folder's
-_FITS_BLOCK = 2880  # bytes, of which a FITS file has a whole number
 _SAME_ANGLE = 1e-3  # degrees: more than rounding, and less than any calibration of north
 
 
@@ -153,7 +152,7 @@ class Folder:
         paths = [self.path / name for name in (CENTERING, CUBE, ANGLES)]
         if self.angles is None and not paths[-1].exists():
             paths.pop()
-        if any(path.stat().st_size % _FITS_BLOCK for path in paths):
+        if any(path.stat().st_size % FITS_BLOCK for path in paths):
             return []
         frames = hash_frames(open_recentred(self.path, self.centering))
         angles = [fits.getdata(path).tolist() for path in paths[2:]]

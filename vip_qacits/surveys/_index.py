@@ -13,6 +13,7 @@ from astropy.table import Table
 from vip_qacits._atomic import atomic_path
 from vip_qacits._version import __version__
 from vip_qacits._warnings import for_command
+from vip_qacits.centering._table import table_meta
 from vip_qacits.observation._inventory import natural_key
 
 Row = dict[str, Any]
@@ -67,7 +68,7 @@ def for_survey(message: str) -> str:
 
 
 def _make_table(rows: list[Row], spell: Callable[[str], str]) -> Table:
-    table = Table(meta={"format": FORMAT, "version": FORMAT_VERSION, "creator": f"vip_qacits {__version__}"})
+    table = Table(meta=table_meta("survey", FORMAT_VERSION))
     rows = [row | {"warnings": " | ".join(row["warnings"])} for row in rows]
     for name, (absent, description) in _COLUMNS.items():
         values = [row.get(name, absent) for row in rows]

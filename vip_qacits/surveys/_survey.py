@@ -30,10 +30,9 @@ from vip_qacits._atomic import PathLike, sole_writer
 from vip_qacits._version import __version__
 from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
 from vip_qacits._work import thread_count
-from vip_qacits.instruments._description import from_json, to_json
 from vip_qacits.instruments._header import SCIENCE
 from vip_qacits.instruments._registry import REGISTERED
-from vip_qacits.instruments._systems import SystemLike, _factories, get_optics, is_preset
+from vip_qacits.instruments._systems import SystemLike, _factories, from_json, get_optics, is_preset, to_json
 from vip_qacits.observation._calibration_files import Calibrations
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import Group, files_of, group_files, sort_into
