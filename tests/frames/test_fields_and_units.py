@@ -52,7 +52,7 @@ def test_the_grid_gives_the_sampling(system, cube, unit):
     np.testing.assert_allclose(outer(frames, system, flux=0.5), outer(cube, system, flux=0.5, sampling=5))
 
 
-@pytest.mark.slow
+@pytest.mark.accuracy
 def test_the_fit_takes_the_grids_sampling(system, cube):
     frames = fields(cube, hcipy.make_focal_grid(5, 6, **GRIDS["metres"]))
     found = vq.estimate_centering(frames, system, vortex_xy=(30, 30))

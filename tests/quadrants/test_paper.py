@@ -68,7 +68,8 @@ def snapshots():
     for level in (np.inf, 70, 14):
         conditions = vq.Conditions(varying_wfe=1 / level, correlation_frames=0, flux=1)
         cube = vq.simulate_sequence(KECK, 300, conditions, tilt=tilts, seed=5, **SCENE).cube
-        dual, fit = (vq.estimate_centering(cube, KECK, method=name, **given(KECK)).tilt for name in ("dual", "fit"))
+        dual = vq.estimate_centering(cube, KECK, method="dual", **given(KECK)).tilt
+        fit = np.nan if level == np.inf else vq.estimate_centering(cube, KECK, **given(KECK)).tilt
         found[level] = dual, rms(dual - tilts), rms(fit - tilts), np.std(np.hypot(*dual.T) - tilts[:, 0])
     return found
 

@@ -52,7 +52,6 @@ def test_vip_derotates_a_companion_to_its_position_angle():
     assert np.unravel_index(image.argmax(), image.shape) == (24, 24 - 16)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dual", "inner", "outer", pytest.param("fit", marks=pytest.mark.accuracy)])
 def test_the_loop_pulls_in(method):
     start = (0.2, 0.1) if method == "inner" else (0.4, 0)

@@ -18,9 +18,14 @@ from vip_qacits.centering._fitted_system import record_of
 
 @pytest.fixture
 def untrained(night, monkeypatch):
-    """Give the night's frames their truth in place of a fit, and flag those that were dimmed or blanked."""
+    """Give the night's frames their truth in place of a fit, and flag those that were dimmed or blanked.
 
-    def estimate(cube, system, binning=1, **_):
+    The list that this gives gains the sampling of each call.
+    """
+    samplings = []
+
+    def estimate(cube, system, binning=1, sampling=None, **_):
+        samplings.append(sampling)
         frames = np.nan_to_num(cube[0] if cube.ndim == 4 else cube)
         same = frames[:, None, 30, 30] == night.cube[:, 30, 30]
         known = np.where(same.any(axis=1), same.argmax(axis=1), np.arange(len(frames)))
@@ -29,6 +34,7 @@ def untrained(night, monkeypatch):
         return dataclasses.replace(truth, flags=vq.Flag.NO_STAR * ~same.any(axis=1))
 
     monkeypatch.setattr("vip_qacits.vip._dataset.estimate_centering", estimate)
+    return samplings
 
 
 @pytest.fixture
@@ -159,7 +165,14 @@ def test_the_centering_follows_a_rescaling(side, scale, imlib, verbose):
     assert after.sampling * after.pixel_scale == pytest.approx(100)
 
 
-@pytest.mark.slow
+def test_only_the_rescaled_cube_gets_a_new_sampling(night, untrained):
+    dataset = vq.QacitsDataset(night.cube[:4].copy(), cuberef=night.cube[4:8].copy())
+    dataset.rescale(1.5, verbose=False)
+    dataset.remove_badframes("qacits", system="naco_lp", tolerate="no_star")
+    assert untrained == [pytest.approx(night.sampling * 95 / 63, rel=0.002), None]
+
+
+@pytest.mark.accuracy
 def test_rescaled_frames_are_measured_at_their_new_sampling(night, tmp_path):
     dataset = vq.QacitsDataset(night.cube[:4].copy(), cuberef=night.cube[4:8].copy())
     dataset.rescale(1.5, verbose=False)
@@ -234,16 +247,15 @@ def test_arguments_with_units(tmp_path):
         np.testing.assert_allclose(dataset.angles, degrees, rtol=1e-6)
 
 
-@pytest.mark.slow
-def test_fields_in_a_dataset_and_in_the_steps(night):
+def test_fields_in_a_dataset_and_in_the_steps(night, untrained):
     grid, system = hcipy.make_pupil_grid(64, 64 / night.sampling), vq.get_system("naco_lp", pixel_scale=15)
     images = [hcipy.Field(frame.ravel(), grid) for frame in night.cube[:6]]
     dataset = vq.QacitsDataset(images, cuberef=images, psf=hcipy.Field(night.psf.ravel(), grid))
     dataset.recenter("qacits", system=system)
-    for centering in (dataset.centering, dataset.centering_ref):
-        np.testing.assert_allclose(centering.star_xy, night.star_xy[:6], atol=0.15)
+    assert untrained == pytest.approx([night.sampling] * 2)
+    assert dataset.psf.shape == (64, 64)
     for imlib in ("vip-fft", "ndimage-interp"):
-        cube = vq.cube_recenter_qacits(images, system, imlib=imlib)
+        cube = vq.cube_recenter_qacits(images, dataset.centering, imlib=imlib)
         assert abs(cube - dataset.cube)[:, 8:-8, 8:-8].max() < 0.01 * cube.max()
 
 
