@@ -45,11 +45,11 @@ def test_the_real_cube_from_its_files(cli, data, monkeypatch):
     angles = folder / "naco_betapic_pa.fits"
     cli("run", folder / "naco_betapic_cube.fits", "--system", "naco_lp", "--angles", angles, "--out", "a")
     found = vq.Centering.read("a/centering.fits")
-    assert found.good.all() and abs(found.star_xy - 50).max() < 1
+    assert found.good.all() and abs(found.star_xy - 50).max() < found.sampling
+    expected = vq.cube_recenter_qacits(fits.getdata(folder / "naco_betapic_cube.fits"), found)
     monkeypatch.setattr("vip_qacits._estimate.estimate_centering", lambda *_, **__: found)
     assert "as the angles" in cli("run", folder / "naco_betapic_with_angles.fits", "--system", "naco_lp", "--out", "b")
     assert sorted(os.listdir("a")) == sorted(os.listdir("b")) == FILES
-    expected = vq.cube_recenter_qacits(fits.getdata(folder / "naco_betapic_cube.fits"), found)
     np.testing.assert_array_equal([fits.getdata("a/cube.fits"), fits.getdata("b/cube.fits")], [expected] * 2)
     assert fits.getdata("a/angles.fits").shape == (61,)
 
@@ -331,13 +331,20 @@ def test_running_out_of_memory_says_what_to_do(cli, inputs, monkeypatch, error):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.slow
-def test_a_cube_is_streamed(cli, night):
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param([*QUADRANTS[:5], "181.3", "532.6"], marks=pytest.mark.slow, id="quadrants"),
+        pytest.param([], marks=pytest.mark.accuracy, id="fit"),
+    ],
+)
+def test_a_cube_is_streamed(cli, night, method):
     """The process's own peak counts mapped pages too, which tracemalloc would miss."""
     cube = np.lib.format.open_memmap("x.npy", "w+", "f4", (128, 1024, 1024))
     cube[:, 500:564, 150:214] = np.resize(night.cube, (128, 64, 64))
     code = "import sys, vip_qacits.cli as c; c.main(sys.argv[1:]); print(open('/proc/self/status').read())"
-    options = ["--system", "naco_lp", "--fix-bad-pixels", "--crop", "51", "--nproc", "1", "--out", "out"]
+    options = ["--system", "naco_lp", "--fix-bad-pixels", "--crop", "51", "--nproc", "1", "--out", "out", *method]
+    np.save("psf.npy", night.psf)
     printed = subprocess.check_output([sys.executable, "-c", code, "run", "x.npy", *options], text=True)
     os.remove("x.npy")
     assert fits.getdata("out/cube.fits").shape == (128, 51, 51)

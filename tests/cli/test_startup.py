@@ -30,7 +30,7 @@ def command(*words):
 def folder(tmp_path_factory, night):
     """A folder with a cube and the results of a first run, which found the cache empty."""
     folder = tmp_path_factory.mktemp("startup")
-    fits.writeto(folder / "in.fits", night.cube[:4], fits.Header({"SYSTEM": "naco_lp"}))
+    fits.writeto(folder / "in.fits", night.cube, fits.Header({"SYSTEM": "naco_lp"}))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("VIP_QACITS_CACHE", str(folder / "cache"))
         patch.setenv("PYTHONPATH", os.pathsep.join(map(os.path.abspath, sys.path)))
@@ -38,14 +38,13 @@ def folder(tmp_path_factory, night):
         yield folder
 
 
-def test_the_command_gives_the_same_results_without_them(folder):
+def test_the_command_gives_the_same_results_without_them(folder, measured):
     assert slow_imports(command("run", "in.fits", "--out", "warm"), folder) == set()
     for name in ("cube.fits", "centering.fits"):
         np.testing.assert_equal(*(fits.getdata(folder / run / name).tolist() for run in ("cold", "warm")))
     cold, warm = (vq.Centering.read(folder / run / "centering.fits") for run in ("cold", "warm"))
-    whole = vq.estimate_centering(fits.getdata(folder / "in.fits"), vq.get_system("naco_lp"))
-    np.testing.assert_array_equal(warm.star_xy, whole.star_xy)
-    assert warm.parameters["instrument"] == cold.parameters["instrument"] == whole.parameters["instrument"]
+    np.testing.assert_array_equal(warm.star_xy, measured.star_xy)
+    assert warm.parameters["instrument"] == cold.parameters["instrument"] == measured.parameters["instrument"]
     pictures = [(folder / run / "report.html").read_text("utf-8").count("data:image/") for run in ("cold", "warm")]
     assert pictures[0] == pictures[1]
 

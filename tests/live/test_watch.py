@@ -465,24 +465,39 @@ def test_a_raw_night_is_measured_with_its_skies(cli, night, tmp_path):
     assert rms(np.c_[log["star_x"], log["star_y"]] - CORNER - night.star_xy) < 0.12
 
 
+UNTRAINED = """
+import numpy as np, types, vip_qacits as vq, vip_qacits.live._watch as watch
+class Sensor(types.SimpleNamespace):
+    def __init__(self, *_, **__): super().__init__(training=False, warnings=[], train=len)
+    def __call__(self, frame): return vq.Reading(np.zeros(2), vq.Flag(0), np.array([31.3, 32.6]), np.ones(2), 0.05)
+watch.TiltSensor = Sensor
+watch.Observation.system = None
+"""
+
+
 @pytest.mark.parametrize(
-    "count", [pytest.param(2, marks=pytest.mark.slow), pytest.param(6, marks=pytest.mark.accuracy)]
+    ("prelude", "error"),
+    [
+        pytest.param(UNTRAINED, 1.0, marks=pytest.mark.slow, id="untrained"),
+        pytest.param("", 0.4, marks=pytest.mark.accuracy, id="sensor"),
+    ],
 )
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no SIGINT to send")
-def test_it_follows_frames_one_by_one_and_ends_cleanly_on_ctrl_c(night, tmp_path, count):
+def test_it_follows_frames_one_by_one_and_ends_cleanly_on_ctrl_c(night, tmp_path, prelude, error):
     (tmp_path / "night").mkdir()
-    words = [sys.executable, "-m", "vip_qacits", "watch", "night", "--out", "live", "--system", "naco_lp"]
+    code = f"{prelude}\nfrom vip_qacits.cli import main; raise SystemExit(main())"
+    words = [sys.executable, "-c", code, "watch", "night", "--out", "live", "--system", "naco_lp"]
     with subprocess.Popen(
         [*words, "--until-idle", "60"], cwd=tmp_path, stdout=subprocess.PIPE, text=True, preexec_fn=hear_signals
     ) as process:
         try:
-            for index, frame in enumerate(night.cube[:count]):
+            for index, frame in enumerate(night.cube[:6]):
                 fits.writeto(tmp_path / f"night/n{index}.fits", frame)
                 assert any(f"n{index}.fits | x" in text for text in process.stdout)
             process.send_signal(signal.SIGINT)
-            assert f"Added {count} frames" in process.communicate(timeout=40)[0]
+            assert "Added 6 frames" in process.communicate(timeout=40)[0]
             assert process.returncode == 0
         finally:
             process.kill()
     log = Table.read(tmp_path / "live/pointing.ecsv")
-    assert rms(np.c_[log["star_x"], log["star_y"]] - night.star_xy[:count]) < 0.4
+    assert rms(np.c_[log["star_x"], log["star_y"]] - night.star_xy[:6]) < error

@@ -38,11 +38,28 @@ vq.register_system("ours", vq.get_system("nirc2_lp"))
 print("started")
 vq.survey("raw", "out")
 """
+UNTRAINED = """
+import sys, types
+
+def estimate_centering(cube, system, **_):
+    from helpers import made_up
+    return made_up(len(cube), frame_shape=cube.shape[1:], system=system.name)
+
+sys.modules["vip_qacits._estimate"] = types.SimpleNamespace(estimate_centering=estimate_centering)
+"""
 
 
 @pytest.fixture(scope="module")
 def truth():
     return vq.simulate_sequence("nirc2_lp", 6, CALM, size=81, seed=2)
+
+
+@pytest.fixture
+def untrained_children(tmp_path, monkeypatch):
+    """Let the processes that are started from now on take a made-up centering for their fit."""
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text(UNTRAINED)
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path / "site"), *map(os.path.abspath, sys.path)]))
 
 
 def write_night(folder, frames, first=0, name="HD 1"):
@@ -111,7 +128,7 @@ def test_a_survey_that_is_killed_leaves_no_night_running(tmp_path, truth, how):
     assert [path.name for path in tmp_path.glob("out/*/*")] == ["observation.json"]
 
 
-def test_on_dask_with_a_worker_killed_midway(tmp_path):
+def test_on_dask_with_a_worker_killed_midway(tmp_path, untrained_children):
     distributed = pytest.importorskip("distributed")
     local = dict(host="127.0.0.1", dashboard_address=None, worker_dashboard_address=None)
     with (
