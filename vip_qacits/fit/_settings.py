@@ -112,9 +112,11 @@ class ComparisonSettings:
     no_noise = 3e-4  # of the peak, in each pixel: cameras do not reach it
     correlation_time = 3.0  # frames. It is the same for all, so that their evidence can be compared.
     most_rounds = 8
-    missed = 0.05  # of the mean image: a leader that leaves more may be at a false wavefront, or have the wrong stop
+    least_rounds = 2  # after which a start has nearly its stop, and an evidence that can be compared
+    missed = 0.05  # of the mean image: a fit that leaves more may be at a false wavefront
     other_stop = 0.04  # D: a smaller change hardly misleads the retrieval, and what is missed is then rather a disk
-    stop_rounds = 2  # after the first, in which a stop that was described wrongly comes near to its true shape
+    exact = 0.02  # of the mean image: where the likeliest start leaves less, no other has been seen to move the star
+    clear_error = 0.02  # of the mean star: with a larger one, the noise may hide what another start would explain
     steep_fall = 70  # of U in a round, for each frame: a leader that falls faster is too far from its minimum to judge
     gain_to_come = 0.5  # times a start's last gain, since each round gains about a third as much as the one before
     hopeless = 20  # in the evidence's logarithm: a start that will still trail by this much cannot win

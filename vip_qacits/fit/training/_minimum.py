@@ -165,8 +165,9 @@ class LevenbergMarquardt:
         By how much the last one lowered U.
     converged : bool
         Whether more rounds would leave the star and its flux where they are.
-    cost : float
-        Minus the logarithm of the evidence: U, with all unknowns integrated out by Laplace's method.
+    cost, gain : float
+        Minus the logarithm of the evidence, which is U with all unknowns integrated out by Laplace's method; and by how
+        much the last round lowered it.
     """
 
     weights: Weights
@@ -185,7 +186,7 @@ class LevenbergMarquardt:
         self.data = data
         self.solution = solution
         self.rounds = 0
-        self.cost = self.fall = np.inf
+        self.cost = self.fall = self.gain = np.inf
         self.converged = self._was_quiet = False
         self.penalty = penalty
         self._cached = cached
@@ -228,7 +229,9 @@ class LevenbergMarquardt:
         self.solution = objective.solution(end)
         self.rounds += 1
         self._last = self.weights, equations.posterior(end)
-        self.cost = end.value + equations.log_determinant + _normalise(self.weights, before) + self.penalty
+        cost = end.value + equations.log_determinant + _normalise(self.weights, before) + self.penalty
+        self.gain = self.cost - cost
+        self.cost = cost
         self.fall = start.value - end.value
         is_level = self.fall < (_MINIMUM.late_fall if is_late else _MINIMUM.settled_fall)
         is_quiet = is_level and float(np.linalg.norm(move)) < _MINIMUM.settled_move

@@ -46,41 +46,20 @@ class Comparison:
 
 
 def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Comparison:
-    """Advance the fits from all starting points together, until one is left or all have had their time."""
+    """Fit the likeliest starting point. Unless that leaves nothing to explain, rank it against all the others."""
     starts = _StartingPoints(detection, setup)
-    fits = starts.list_fits()
-    running = list(fits)
-    may_restart = np.hypot(*detection.proposals[0].tilt) < SETTINGS.search.blind_tilt
-    for number in range(_COMPARISON.most_rounds):
-        before = {fit: fit.cost for fit in running}
-        rounds.run([fit.advance for fit in running if not fit.converged])
-        running = sorted(running, key=lambda fit: fit.cost)
-        leader = running[0]
-        if number == 0 or leader.fall > _COMPARISON.steep_fall * len(leader.data.times):
-            continue
-        # Where the stop is not as described, the first retrieval was misled. It is repeated once the stop is known.
-        if may_restart and leader.unexplained_share > _COMPARISON.missed and any(map(_has_another_stop, running)):
-            if number < _COMPARISON.stop_rounds:
-                continue
-            may_restart = False
-            described = fits[0].solution.instrument.polarised
-            best = min(running, key=lambda fit: fit.solution.instrument.polarised != described)
-            if _has_another_stop(best):
-                fits.append(starts.restart(best))
-                running.append(fits[-1])
-                rounds.run([fits[-1].advance])
-                continue
-        margin = _COMPARISON.hopeless * (1 + (leader.unexplained_share / _COMPARISON.inexact) ** 2)
-        # A start that gains faster than the leader will make up some more of its lag.
-        lag = {fit: fit.cost - leader.cost for fit in running}
-        made_up = {fit: max(before[fit] - before[leader] - lag[fit], 0) for fit in running}
-        running = [fit for fit in running if lag[fit] - _COMPARISON.gain_to_come * made_up[fit] < margin]
-        if number > 1:
-            running = [fit for rank, fit in enumerate(running) if not _repeats(fit, running[:rank])]
-        if len(running) == 1:
-            break
+    first = starts.start_likeliest()
+    for count in (_COMPARISON.least_rounds, _COMPARISON.least_rounds + 1):
+        _catch_up([first], count, rounds)
+        if _is_exact(first):
+            return Comparison(first, np.zeros(2), None)
 
-    best = min(running, key=lambda fit: fit.cost)
+    fits = [first, *starts.list_others()]
+    _catch_up(fits, _COMPARISON.least_rounds, rounds)
+    # Light that passes another stop misleads phase retrieval, so that is repeated once the fit has drawn the stop.
+    if misled := [fit for fit in fits if _has_another_stop(fit) and fit.unexplained_share > _COMPARISON.missed]:
+        fits.append(starts.restart(min(misled, key=lambda fit: fit.cost)))
+    best = _drop_hopeless(fits, rounds)
     others = [fit for fit in fits if fit is not best]
     if not others:
         return Comparison(best, np.zeros(2), None)
@@ -91,8 +70,39 @@ def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Compar
     return Comparison(best, weights @ offsets**2 / (1 + weights.sum()), runner_up)
 
 
+def _catch_up(fits: list[LevenbergMarquardt], count: int, rounds: Rounds) -> None:
+    """Advance the fits side by side, until each has converged or has made so many rounds."""
+    while behind := [fit for fit in fits if fit.rounds < count and not fit.converged]:
+        rounds.run([fit.advance for fit in behind])
+
+
 def _has_another_stop(fit: LevenbergMarquardt) -> bool:
     return bool(abs(fit.solution.shared[TABLE.unit == "D"]).max() > _COMPARISON.other_stop)
+
+
+def _is_exact(fit: LevenbergMarquardt) -> bool:
+    """Say whether a fit explains the whole image, and one that is clear enough for no other minimum to do so too."""
+    is_clear = fit.variances.star.mean() < _COMPARISON.clear_error**2
+    return bool(is_clear and fit.unexplained_share < _COMPARISON.exact)
+
+
+def _drop_hopeless(fits: list[LevenbergMarquardt], rounds: Rounds) -> LevenbergMarquardt:
+    """Advance the fits together until one is left, or all have had their time. Return the best."""
+    for count in range(_COMPARISON.least_rounds, _COMPARISON.most_rounds + 1):
+        _catch_up(fits, count, rounds)
+        fits = sorted(fits, key=lambda fit: fit.cost)
+        leader = fits[0]
+        if leader.fall > _COMPARISON.steep_fall * len(leader.data.times):
+            continue
+        margin = _COMPARISON.hopeless * (1 + (leader.unexplained_share / _COMPARISON.inexact) ** 2)
+        # A start that gains faster than the leader will make up some more of its lag.
+        made_up = {fit: _COMPARISON.gain_to_come * max(fit.gain - leader.gain, 0) for fit in fits}
+        fits = [fit for fit in fits if fit.cost - made_up[fit] < leader.cost + margin]
+        if count > _COMPARISON.least_rounds:
+            fits = [fit for rank, fit in enumerate(fits) if not _repeats(fit, fits[:rank])]
+        if len(fits) == 1:
+            break
+    return fits[0]
 
 
 def _repeats(fit: LevenbergMarquardt, better: list[LevenbergMarquardt]) -> bool:
@@ -148,24 +158,28 @@ class _StartingPoints:
         # The first aberration must not make more light than the frames have.
         self._first_phase = min(_COMPARISON.first_phase, np.sqrt(unit / (best.amplitudes @ CORE)))
 
-    def list_fits(self) -> list[LevenbergMarquardt]:
-        """Return a fit from each proposal, with a nearly flat wavefront.
+    def start_likeliest(self) -> LevenbergMarquardt:
+        """Return the fit from the best proposal, with the instrument as it was described."""
+        return self._start_nearly_flat(self._proposals[0], self._described)
+
+    def list_others(self) -> list[LevenbergMarquardt]:
+        """Return a fit from each of the other proposals.
 
         The best one is also tried with other kinds of light and mask, since a simulation's vortex is often not of the
-        kind described, and one without noise often ignores the filter's width. If phase retrieval finds a strong
-        aberration near it, that is one more start.
+        kind described, and one without noise often ignores the filter's width. Phase retrieval gives one more start
+        if it finds a strong aberration there.
         """
-        best = self._proposals[0]
+        best, *others = self._proposals
         train = self._setup.coronagraph.train
         kinds = [self._described]
         if train.mask != "fqpm":
             kinds.append(replace(self._described, polarised=not self._described.polarised))
-        others = kinds[1:]
+        other_kinds = kinds[1:]
         if train.bandwidth and np.median(self._data.cutouts.noise) < _COMPARISON.no_noise:
-            others += [replace(kind, broadband=False) for kind in kinds]
+            other_kinds += [replace(kind, broadband=False) for kind in kinds]
 
-        fits = [self._start_nearly_flat(proposal, self._described) for proposal in self._proposals]
-        fits += [self._start_nearly_flat(best, instrument) for instrument in others]
+        fits = [self._start_nearly_flat(proposal, self._described) for proposal in others]
+        fits += [self._start_nearly_flat(best, instrument) for instrument in other_kinds]
         if np.hypot(*best.tilt) < SETTINGS.search.blind_tilt:
             retrieved = self._start_from_retrieval(best, kinds)
             if retrieved.solution.phase > SETTINGS.retrieval.strong_phase:
