@@ -257,7 +257,7 @@ class MinimumSettings:
     # The fit has converged when a round lowers U by less than the first, and moves the mean star and the flux by less
     # than the second share of their errors. Further rounds then seldom move them by a quarter of their errors.
     settled_fall = 2
-    settled_move = 0.12
+    settled_move = 0.25
     late_fall = 10  # in place of the first, once the rounds are late and only trade one set of weights for another
     hopeless_phase = 1.2  # radians rms: the rounds have not been seen to return from there
     early_rounds = 8  # in which a step may well undo the one before

@@ -186,14 +186,13 @@ class LevenbergMarquardt:
         self.data = data
         self.solution = solution
         self.rounds = 0
-        self.cost = self.fall = self.gain = np.inf
-        self.converged = self._was_quiet = False
+        self.cost = self.fall = self.gain = self._last_move = np.inf
+        self.converged = False
         self.penalty = penalty
         self._cached = cached
         self._move = np.zeros(3)
         self._is_final = earlier is not None
         self._damping = _MINIMUM.later_damping if earlier else _MINIMUM.first_damping
-        self._stop_damping = 0.0  # in units of the precision of its terms
         self._last: tuple[Weights, Posterior] | None = earlier._last if earlier else None  # noqa: SLF001
 
     def converge(self, rounds: Rounds, most_flux: float = np.inf) -> None:
@@ -207,7 +206,7 @@ class LevenbergMarquardt:
 
     def advance(self) -> None:
         """Make one round."""
-        before = replace(self.solution, instrument=self.solution.instrument.with_fresh_slopes(_MINIMUM.stale_slopes))
+        before = replace(self.solution, instrument=self.solution.instrument.with_terms(self.solution.instrument.terms).with_fresh_slopes(_MINIMUM.stale_slopes))
         self.linearised = Linearised(self.data, before, self._cached)
         self._cached = self.linearised.cached
         correlation_time = None if self._is_final else SETTINGS.comparison.correlation_time
@@ -233,32 +232,21 @@ class LevenbergMarquardt:
         self.gain = self.cost - cost
         self.cost = cost
         self.fall = start.value - end.value
-        is_level = self.fall < (_MINIMUM.late_fall if is_late else _MINIMUM.settled_fall)
-        is_quiet = is_level and float(np.linalg.norm(move)) < _MINIMUM.settled_move
-        # Under an inexact model the star creeps along a flat valley, and may pause for one round.
-        may_creep = SETTINGS.comparison.inexact < self.unexplained_share < SETTINGS.warnings.most_residual
-        self.converged = is_quiet and (self._was_quiet or not may_creep)
-        self._was_quiet = is_quiet
+        length = float(np.linalg.norm(move))
+        self.converged = self._last_move + length < _MINIMUM.settled_move
+        self._last_move = length
 
     def _find_lower_point(self, objective: Objective, equations: NormalEquations, start: Evaluation) -> Evaluation:
         """Return a point at which U is lower, or `start` if no step finds one."""
         stiffness = (TABLE.linear_range * np.where(TABLE.unit == "flux", self.solution.flux, 1)) ** -2
-        of_stop = np.zeros(SHARED)
-        of_stop[STOP] = 1 / self.covariance.diagonal()[STOP]
         for trial in range(_MINIMUM.most_trials):
-            damping = self._damping * stiffness + self._stop_damping * of_stop
-            best = _step_down(objective, equations, start, damping, _MINIMUM.shorter ** max(trial - 1, 0))
+            length = _MINIMUM.shorter ** max(trial - 1, 0)
+            best = _step_down(objective, equations, start, self._damping * stiffness, length)
             if best.value < start.value:
                 if trial == 0:
                     self._damping = max(self._damping / _MINIMUM.less_damping, _MINIMUM.least_damping)
-                    self._stop_damping /= _MINIMUM.less_damping
                 return best
-            # Thin arms are drawn on few pixels, so their derivatives are rough. That must not hold back all else.
-            is_redrawn = best.instrument.transfer is not start.instrument.transfer
-            if is_redrawn:
-                self._stop_damping = max(self._stop_damping * _MINIMUM.more_damping, 1.0)
-            if not (is_redrawn and self._is_final):  # far from the minimum, any parameter may be to blame
-                self._damping *= _MINIMUM.more_damping
+            self._damping *= _MINIMUM.more_damping
         self._damping = _MINIMUM.first_damping
         return start
 

@@ -363,7 +363,7 @@ class Objective:
         shared = unknowns.shared
         change = shared - self._solution.shared
         templates = self._linearised.templates
-        instrument = near.instrument.with_terms(shared[OPTICS])
+        instrument = replace(self._solution.instrument, terms=shared[OPTICS])
         table = Fields(instrument, self._move_points(change), templates.centre).point_source()
         table = table * np.exp(-2 * change[SCALE]) + shared[BLUR] * templates.masked[BLURRED]
         return self._evaluate(unknowns, instrument, table)
