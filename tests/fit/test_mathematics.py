@@ -221,7 +221,7 @@ def test_the_objective_falls_as_its_derivatives_say(minimiser):
     model += np.outer(jacobian.brightness, step.speckles @ jacobian.speckles)
     slope = jacobian.weight * (np.sum(start.unknowns.own * step.own) - np.sum(start.frames * model))
     slope += start.unknowns.speckles @ step.speckles + (start.priors @ jacobian.priors + jacobian.volume) @ step.shared
-    ahead, behind = (objective(start.unknowns.plus(step, length), start).value for length in (0.1, -0.1))
+    ahead, behind = (objective(start.unknowns.plus(step, length)).value for length in (0.1, -0.1))
     assert slope < -1
     assert (ahead - behind) / 0.2 == pytest.approx(slope, rel=0.1)
 

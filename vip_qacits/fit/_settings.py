@@ -253,12 +253,11 @@ class MinimumSettings:
     stale_shift = 0.15
     stale_phase = 0.25  # radians rms
     stale_stop = 0.025  # D
-    stale_slopes = 1.0  # pixels of the pupil, for the derivatives by the stop
-    # The fit has converged when a round lowers U by less than the first, and moves the mean star and the flux by less
-    # than the second share of their errors. Further rounds then seldom move them by a quarter of their errors.
-    settled_fall = 2
+    linear_stop = 0.7  # pixels of the pupil, by which an edge of the stop may move before it is drawn anew
+    # The fit has converged when two rounds together move the mean star and the flux by less than this share of their
+    # errors. Each round moves them about half as far as the one before, so all further ones would move them less.
     settled_move = 0.25
-    late_fall = 10  # in place of the first, once the rounds are late and only trade one set of weights for another
+    settled_fall = 20  # of U: a round that gains more is still on its way, even if damping keeps its step short
     hopeless_phase = 1.2  # radians rms: the rounds have not been seen to return from there
     early_rounds = 8  # in which a step may well undo the one before
     late_rounds = 20  # from which the motion of the vortex and the places of companions are no longer chosen anew

@@ -123,12 +123,11 @@ class Transfer:
 
     The changes are those of STOP_TERMS, and then that of the central obstruction's diameter.
     The beams are the light that the mask leaves unchanged, and that which sees its charge and the opposite one.
-    `slopes` [beam, term, Lyot node, entrance node] are their derivatives, as taken at the changes `slopes_at`.
+    `slopes` [beam, term, Lyot node, entrance node] are their derivatives.
     """
 
     changes: np.ndarray
     matrices: np.ndarray
-    slopes_at: np.ndarray
     slopes: np.ndarray
 
     def at(self, changes: np.ndarray) -> np.ndarray:
@@ -242,22 +241,13 @@ class Coronagraph:
     def _flux(self, stop: np.ndarray) -> np.float32:
         return np.float32(np.sum(self._light * stop**2))
 
-    def _pass_redrawn_stop(self, stop: np.ndarray) -> np.ndarray:
-        """Return `_pass_stop` for a redrawn `stop`. Its flux is held, so that only the image's shape changes."""
-        described = self.train.stop
-        return np.sqrt(self._flux(described) / self._flux(stop)) * (self._unchanged + self._pass_stop(stop - described))
-
-    def matrices(self, changes: np.ndarray) -> np.ndarray:
-        """Return a `Transfer`'s matrices."""
-        return self._obstruct(self._pass_redrawn_stop(self.stop.redrawn(changes[_OF_STOP])), changes)
-
     def transfer(self, changes: np.ndarray) -> Transfer:
-        """Draw the edges with these changes, and take the derivatives."""
+        """Draw the edges with these changes, and take the derivatives. The flux is held, so only the shape changes."""
         of_stop = changes[_OF_STOP]
         stop = self.stop.redrawn(of_stop)
         flux = self._flux(stop)
         norm = np.sqrt(self._flux(self.train.stop) / flux)
-        behind = self._pass_redrawn_stop(stop)
+        behind = norm * (self._unchanged + self._pass_stop(stop - self.train.stop))
         edges = self._inside & ((ndimage.morphological_gradient(stop, 3) > 10 * _CHANGED) | self.stop.near_spiders)
 
         def slope(term: int) -> np.ndarray:
@@ -270,7 +260,7 @@ class Coronagraph:
             return self._obstruct(passed, changes)
 
         slopes = [*side_by_side(slope, range(len(STOP_TERMS))), self._by_obstruction(behind)]
-        return Transfer(changes.copy(), self._obstruct(behind, changes), changes.copy(), np.stack(slopes, axis=1))
+        return Transfer(changes.copy(), self._obstruct(behind, changes), np.stack(slopes, axis=1))
 
     def _halo_coherence(self, width: float, elongated: bool = False) -> np.ndarray:
         """Return [part, node, node]: the mutual coherence of light that is spread as a Gaussian of this width.

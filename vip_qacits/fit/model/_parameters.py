@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vip_qacits.fit._settings import SETTINGS
 from vip_qacits.fit.model._coronagraph import LYOT_MODES, Coronagraph, Transfer, pixels_between
 from vip_qacits.optics._lyot_stop import STOP_TERMS
 
 STATIC_MODES = 63  # of the wavefront that are fitted: up to the tenth radial order. Finer ones are left as speckles.
-# Pixels of the pupil: the field is linear in so small a motion of the stop's edge, even in the light beside a spider.
-_LINEAR_STOP = 0.15
 
 
 class Parameter(NamedTuple):
@@ -145,17 +144,10 @@ class Instrument:
         return self.transfer.at(self.terms[EDGES])
 
     def with_terms(self, terms: np.ndarray) -> "Instrument":
-        """Return the instrument with other terms. Its stop is drawn anew, unless it has hardly changed."""
-        transfer = self.transfer
-        if pixels_between(terms[EDGES], transfer.changes) > _LINEAR_STOP:
-            transfer = replace(transfer, changes=terms[EDGES].copy(), matrices=self.coronagraph.matrices(terms[EDGES]))
-        return replace(self, terms=terms, transfer=transfer)
-
-    def with_fresh_slopes(self, tolerance: float) -> "Instrument":
-        """Return the instrument with new derivatives by its stop, if that has moved by `tolerance` pixels."""
-        if pixels_between(self.terms[EDGES], self.transfer.slopes_at) <= tolerance:
-            return self
-        return replace(self, transfer=self.coronagraph.transfer(self.terms[EDGES]))
+        """Return the instrument with other terms. Its stop is drawn anew, unless the field is linear in the change."""
+        if pixels_between(terms[EDGES], self.transfer.changes) <= SETTINGS.minimum.linear_stop:
+            return replace(self, terms=terms)
+        return replace(self, terms=terms, transfer=self.coronagraph.transfer(terms[EDGES]))
 
     def beams(self, broadband: bool = True) -> list[Beam]:
         """Return the beams: at the central wavelength alone, or at two that stand for a flat band."""

@@ -21,7 +21,7 @@ from vip_qacits._work import Rounds
 from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import SETTINGS, SMALL
 from vip_qacits.fit.model._components import square
-from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, STOP, TABLE, VORTEX
+from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, TABLE, VORTEX
 from vip_qacits.fit.model._templates import CORE
 from vip_qacits.fit.training._covariance import GLOW_PROFILE, PIXEL_NOISE, inverse_root
 from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns, Weights
@@ -206,7 +206,8 @@ class LevenbergMarquardt:
 
     def advance(self) -> None:
         """Make one round."""
-        before = replace(self.solution, instrument=self.solution.instrument.with_terms(self.solution.instrument.terms).with_fresh_slopes(_MINIMUM.stale_slopes))
+        instrument = self.solution.instrument
+        before = replace(self.solution, instrument=instrument.with_terms(instrument.terms))
         self.linearised = Linearised(self.data, before, self._cached)
         self._cached = self.linearised.cached
         correlation_time = None if self._is_final else SETTINGS.comparison.correlation_time
@@ -222,7 +223,7 @@ class LevenbergMarquardt:
         # The weights and the solution can chase each other to and fro, and then the minimum lies half way.
         move = self._measure_move(before, objective.solution(end))
         if self.rounds >= _MINIMUM.early_rounds and move @ self._move < -(self._move @ self._move) / 2:
-            end = objective(start.unknowns.plus(end.unknowns.plus(start.unknowns, -1), 0.5), start)
+            end = objective(start.unknowns.plus(end.unknowns.plus(start.unknowns, -1), 0.5))
             move /= 2
         self._move = move
         self.solution = objective.solution(end)
@@ -233,7 +234,7 @@ class LevenbergMarquardt:
         self.cost = cost
         self.fall = start.value - end.value
         length = float(np.linalg.norm(move))
-        self.converged = self._last_move + length < _MINIMUM.settled_move
+        self.converged = self._last_move + length < _MINIMUM.settled_move and self.fall < _MINIMUM.settled_fall
         self._last_move = length
 
     def _find_lower_point(self, objective: Objective, equations: NormalEquations, start: Evaluation) -> Evaluation:
@@ -288,7 +289,7 @@ def _step_down(
         unknowns = best.unknowns.plus(equations.step(best, damping), length)
         if not objective.allows(unknowns):
             break
-        reached = objective(unknowns, best)
+        reached = objective(unknowns)
         gain = best.value - reached.value
         # The first step may overshoot a curved valley, from which the next one comes back.
         if number == 0 or gain > 0:

@@ -358,8 +358,8 @@ class Objective:
         within_table = abs(tilt - self._linearised.templates.centre).max() < 2 * TABLE_RANGE
         return bool(within_table and flux > self._solution.flux / SETTINGS.minimum.most_dimming)
 
-    def __call__(self, unknowns: Unknowns, near: Evaluation) -> Evaluation:
-        """Evaluate U, with the optics, the pose and the tilts in full. The stop of a point `near` it may serve."""
+    def __call__(self, unknowns: Unknowns) -> Evaluation:
+        """Evaluate U, with the wavefront, the pose and the tilts in full. The field is linear in the stop's changes."""
         shared = unknowns.shared
         change = shared - self._solution.shared
         templates = self._linearised.templates
