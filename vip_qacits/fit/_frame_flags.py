@@ -7,7 +7,7 @@ import numpy as np
 from vip_qacits._method_cache import cached
 from vip_qacits.centering._flags import Flag
 from vip_qacits.fit._frame_model import Estimates, FrameModel
-from vip_qacits.fit._resampler import background_planes
+from vip_qacits.fit._resampler import background_planes, project_out
 from vip_qacits.fit._settings import SETTINGS
 from vip_qacits.fit._solver import TINY, images
 from vip_qacits.fit.model._long_exposure import FLUX_WINDOW, ExpansionPoint
@@ -38,6 +38,10 @@ class FrameFlags:
         self._usual = self._measure_light(sequence.amplitudes[None])
         self._usual_leak = self._sum_leak(sequence.amplitudes[None], sequence.tilt[None])[0]
         self._noise_share = float(np.sum(whiten * (sequence.noise @ whiten))) / len(whiten)
+        # A wide halo is mostly taken for the background. What is left must exceed the model's errors and the noise.
+        halo = project_out(self._planes.T, sequence.expansions((0, 0))[0, 0, HALO.start + 1])
+        of_noise = np.sqrt(halo @ sequence.noise @ halo) / (halo @ halo)
+        self._least_halo = max(SETTINGS.flags.least_halo * self._usual.flux[0], SETTINGS.unusual.least_signal * of_noise)
 
     def _enclose_starlight(self, point: ExpansionPoint) -> np.ndarray:
         enclosed = self._sequence.expansions(point)[:1] @ self._window[:, None]
@@ -112,7 +116,7 @@ class FrameFlags:
         # A cloud dims the halo with the core. An open loop has more halo than usual, or has little else.
         coreless = light.concentration < np.maximum(limits.least_concentration * usual.concentration, limits.no_core)
         mostly_halo = coreless | (light.halo > usual.halo)
-        open_loop = faint & mostly_halo & (light.halo > limits.least_halo * usual.flux)
+        open_loop = faint & mostly_halo & (light.halo > self._least_halo)
         open_loop &= not self._sequence.is_glowing  # a halo can stand in for part of a glow
         open_loop |= found.seen & coreless
 

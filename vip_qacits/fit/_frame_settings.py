@@ -82,7 +82,7 @@ class FlagLimits:
     least_flux = 0.5  # of the typical frame's
     least_concentration = 0.55  # the share of the flux that is in the core, over the typical frame's
     no_core = 0.15  # the same share, whatever the other frames have: that of a seeing-limited image
-    least_halo = 0.04  # of the usual flux: noise alone is fitted with about a tenth of this
+    least_halo = 0.01  # of the usual flux: the model's errors leave under half as much in an empty frame
     most_unocculted = 0.2  # the share of the core that the mask left untouched, above the typical frame's
     most_misfit = 10.0  # a reduced chi-squared that changing seeing does not reach
     harmless_error = 0.003  # lambda/D: a misfit that leaves a smaller error is the rounding of a clean image
