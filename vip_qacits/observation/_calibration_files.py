@@ -312,9 +312,10 @@ def choose_calibration(
     if flats and not (darks or isinstance(sources["flat"], Chosen)) and is_raw_flat(flats[0]):
         rule = rule or Calibrations([group.as_kind("dark") for group in group_files(files["dark"])], science, True)
         files["flat"] += rule.darks(flats[:1])
-    for kind, found in (("dark", files["dark"]), ("flat", flats)):
-        if not (rules[kind].alone if kind in rules else sources[kind]):
-            _refuse_unlike(found, kind)
+    if sources["dark"] is None or ("dark" in rules and not rules["dark"].alone):
+        _refuse_unlike(files["dark"], "dark")
+    if sources["flat"] is None:
+        _refuse_unlike(flats, "flat")
     return files
 
 
