@@ -68,13 +68,13 @@ def test_without_a_flat_the_sky_is_scaled(rng):
 
 
 @pytest.mark.parametrize("flat", [None, np.ones((40, 40))])
-@pytest.mark.parametrize(("scatter", "share_lost"), [(0, 0.05), (0.03, 0.4)], ids=["steady sky", "changing sky"])
-def test_the_halo_in_a_small_frame_is_not_taken_for_sky(night, rng, flat, scatter, share_lost):
+@pytest.mark.parametrize("scatter", [0, 0.03], ids=["steady sky", "changing sky"])
+def test_the_halos_wings_in_a_small_frame_are_not_taken_for_sky(night, rng, flat, scatter):
     star = night.cube[:, 12:52, 12:52]  # 11 lambda/D
     level = 30 * star.max()
     frames = star + level * rng.normal(1, scatter, (len(star), 1, 1))
     lost = np.mean(star - vq.read_observation(frames, sky=np.full((40, 40), level), flat=flat).cube[:])
-    assert abs(lost) < share_lost * np.median(star[:, :8])
+    assert abs(lost) < 0.4 * np.median(star[:, :8])
 
 
 def write_series(folder, frames, minutes, key="MJD-OBS"):

@@ -2,7 +2,7 @@
 
 Either way a frame's sky is a weighted sum of a few combined sky images, plus a constant. The weights come from rows of
 the frame away from the star, so that they follow the sky's level and do not depend on which part is being read. In a
-small frame the star's halo reaches those pixels too, so it is measured and left out.
+small frame the star's halo reaches those pixels too, so its wings are measured and left out.
 """
 
 from typing import Any
@@ -29,7 +29,6 @@ _SUBTRACTED = 0.35  # of the sky's level: a thermal background does not fall thi
 _LEVEL_FRAMES = 9  # spread over a sequence, they meet every roll and dither
 _REPEATED = 1e-10  # a component this much weaker than the first is rounding
 _HALO_FRAMES = 3  # whose mean shows the star
-_MOST_PLATEAU = 8  # times the wings; simulated Keck frames of 11 lambda/D have up to 5
 _HALO_POWER = -3  # of the distance, with which the wings of a diffraction pattern fall
 _HALO_RINGS = 4  # each is wide enough to average over the rings of the diffraction pattern
 
@@ -166,25 +165,20 @@ class Sky:
     def _measure_halo(self, nearest: list[int], distances: np.ndarray) -> np.ndarray:
         """Return the star's light in the pixels on which the sky is matched.
 
-        What falls off with the distance shows in any frame. Adaptive optics add a plateau, which can be told from the
-        sky only if that is steady: if all frames exceed their sky by about the same, and by no more than a halo can.
+        Only what falls off with the distance can be told from the sky.
         """
         frames = spread(len(nearest), _LEVEL_FRAMES)
         exposures = self.exposures_of(self._science.raw)
         residuals = []
-        levels = []
         for frame, sample in zip(frames, self._science.read(frames, self._rows, ALL)):
             weights, constant = self.match(sample, nearest[frame], exposures[frame])
             residuals.append((sample - self.add_up(weights, self._rows) - constant)[self._anchor] / exposures[frame])
-            levels.append(median_of(sample[self._anchor] / exposures[frame] - self._samples[nearest[frame]]))
         values = np.nan_to_num(residuals).mean(axis=0)
         profile = distances.clip(_STAR_RADIUS) ** _HALO_POWER
         rings = np.array_split(np.argsort(profile), _HALO_RINGS)
         terms = np.nan_to_num([(median_of(profile[ring]), 1) for ring in rings])
         strength, _ = np.linalg.lstsq(terms, np.nan_to_num([median_of(values[ring]) for ring in rings]), None)[0]
-        wings = max(strength, 0) * profile
-        is_steady = np.std(levels) < np.mean(levels) < _MOST_PLATEAU * np.median(wings)
-        return wings + (np.mean(levels) - np.median(wings) if is_steady else 0)
+        return max(strength, 0) * profile
 
     def match(self, sample: np.ndarray, nearest: int, exposure: float) -> tuple[Weights, float]:
         """Return the weights of the images and the constant that make a frame's sky.
