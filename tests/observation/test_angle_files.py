@@ -92,7 +92,7 @@ def test_an_accent_costs_no_separator(tmp_path, encoding):
     np.testing.assert_allclose(read_angles(str(tmp_path / "a.csv"), 4), ANGLES)
 
 
-@pytest.mark.parametrize("form", ["ascii.ecsv", "fits"])
+@pytest.mark.parametrize("form", ["ascii.ecsv", "ascii.ipac", "fits"])
 @pytest.mark.parametrize(("unit", "other"), [("rad", "deg"), ("deg", "rad"), (None, "rad")])
 def test_a_column_has_its_own_unit(tmp_path, unit, other, form):
     values = np.radians(ANGLES) if unit == "rad" else ANGLES
@@ -231,6 +231,13 @@ def test_a_log_on_another_clock_or_to_the_minute_is_in_step(tmp_path, rng, form,
     angles = 100 * (days - days[0])
     Table({"UT": Time(days + late / 86400, format="mjd").strftime(form), "PA": angles}).write(tmp_path / "log.csv")
     np.testing.assert_allclose(vq.read_observation(tmp_path, angles=tmp_path / "log.csv").angles, angles)
+
+
+def test_a_log_whose_clock_runs_at_a_slightly_other_rate_is_in_step(tmp_path):
+    angles = [nirc2_cards(number)["PARANG"] for number in range(30)]
+    Table({"time": 57 * np.arange(30.0), "PARANG": angles}).write(tmp_path / "log.csv")
+    night = vq.read_observation(write_nirc2(tmp_path, range(30)), angles=tmp_path / "log.csv")
+    np.testing.assert_allclose(night.angles, angles)
 
 
 def date_the_frames():

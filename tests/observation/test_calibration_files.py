@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
-from raw_nights import write_nirc2
+from raw_nights import nirc2_cards, write_nirc2
 
 import vip_qacits as vq
 
@@ -160,8 +160,8 @@ class TestWhatLiesBeside:
     )
     def test_masters_that_no_header_tells_apart_are_not_averaged(self, tmp_path, kind, names):
         write_nirc2(tmp_path, [10], np.full((8, 8), 50))
-        for name in names:
-            fits.writeto(tmp_path / f"{name}.fits", np.ones((8, 8)))
+        for level, name in enumerate(names, 1):
+            fits.writeto(tmp_path / f"{name}.fits", np.full((8, 8), float(level)))
         with pytest.raises(ValueError, match=f"{names[0]}.fits, {names[1]}.fits. Name the right one with {kind}="):
             vq.read_observation(tmp_path, calibrate=True)
         if kind == "dark":
@@ -175,6 +175,23 @@ class TestWhatLiesBeside:
         for number in (9, 10, 11):
             fits.writeto(tmp_path / f"dark_{number}.fits", np.full((8, 8), number))
         np.testing.assert_allclose(vq.read_observation(tmp_path, calibrate=True).cube, 40)
+
+    @pytest.mark.parametrize(
+        "names", ["dark_0001 dark_0002 dark_0004", "3_dark 25_dark", "dark_2021-10-07T03_56 dark_2021-10-07T04_01"]
+    )
+    def test_a_series_without_headers_may_have_gaps(self, tmp_path, rng, names):
+        write_nirc2(tmp_path, [10], 1000 * self.flat + self.bias)
+        for level, name in enumerate(names.split(), 1):
+            fits.writeto(tmp_path / f"{name}.fits", rng.normal(self.bias, 1))
+            fits.writeto(tmp_path / f"{name.replace('dark', 'flat')}.fits", 1e4 * level * self.flat)
+        np.testing.assert_allclose(vq.read_observation(tmp_path, calibrate=True).cube, 1000, rtol=0.01)
+
+    def test_a_list_of_angles_loses_the_frames_that_are_left_out(self, folder):
+        write_nirc2(folder, [12], 800 * self.flat + self.bias, ITIME=0.4)
+        angles = np.array([nirc2_cards(number)["PARANG"] for number in range(10, 16)])
+        with pytest.warns(vq.QacitsWarning, match="left out"):
+            night = vq.read_observation(folder, calibrate=True, angles=angles)
+        np.testing.assert_allclose(night.angles, np.delete(angles, 2))
 
     @pytest.mark.parametrize("number", [9, 16])
     def test_a_frame_without_a_dark_is_left_out(self, folder, number):

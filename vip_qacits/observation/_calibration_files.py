@@ -9,8 +9,9 @@ from typing import Any, NoReturn
 import numpy as np
 
 from vip_qacits._warnings import WarningRecord, warn
+from vip_qacits.frames._bad_pixels import pixel_noise
 from vip_qacits.instruments._header import OTHER, SCIENCE
-from vip_qacits.observation._detector import is_normalised
+from vip_qacits.observation._detector import is_normalised, median_of
 from vip_qacits.observation._exposure import Setting
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import (
@@ -254,20 +255,28 @@ def _read_named(inventory: Inventory, source: Any, kind: str, science: list[Grou
     return Calibrations(groups or listed, science, named=True, alone=alone)
 
 
+def _may_be_of_several_exposures(darks: Files) -> bool:
+    """Say whether the numbers in some darks' names may be exposure times: they leave gaps, and the levels differ."""
+    numbers = [int("0" + re.sub(r"\D", "", dark.path.stem)) for dark in darks]
+    if max(numbers) - min(numbers) < len(numbers):
+        return False
+    levels = [median_of(dark.first_plane()) for dark in darks]
+    return np.ptp(levels) > pixel_noise(darks[0].first_plane() - darks[-1].first_plane())
+
+
 def _refuse_unlike(files: Files, kind: str) -> None:
     """Refuse to average darks or flats whose headers do not show that they are alike, unless they are one series.
 
-    The names of a series differ only in a running number. If the numbers leave gaps, they may be exposure times.
+    The names of a series differ only in a number or a date.
     """
     unknown = [file for file in files if math.isnan(file.first.setting.seconds)]
     if kind == "flat":
         unknown = [file for file in files if not file.first.optics and (file.first.is_master or file.first.is_bare)]
-    names = [re.fullmatch(r"(.*?)(\d*)(\.[a-zA-Z.2]+)?", file.path.name) for file in unknown]
-    numbers = [int(name[2] or 0) for name in names if name]
+    series = {(re.sub(r"[\d_.:T-]+(?=\.[a-zA-Z])|^\d+", "", file.path.name), file.frame_shape) for file in unknown}
     if len(unknown) > 1 and (
-        len({name[1].rstrip("_-.") for name in names if name}) > 1
-        or np.ptp(numbers) >= len(numbers)
+        len(series) > 1
         or any(file.first.is_master for file in unknown)
+        or (kind == "dark" and _may_be_of_several_exposures(unknown))
     ):
         raise ValueError(
             f"The headers do not say which of these {kind}s fits the science frames: "

@@ -1,6 +1,6 @@
 """An observing log as a table of text cells, and which of its rows belongs to which frame.
 
-ECSV describes itself, and goes to astropy. Other text goes to ``csv``, since astropy knows no decimal commas, and
+Formats that describe themselves go to astropy. Other text goes to ``csv``, since astropy knows no decimal commas, and
 takes a first angle or a heading for the columns' titles.
 """
 
@@ -22,6 +22,7 @@ from vip_qacits.observation._raw_cube import RawCube
 
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?) ?(?:°|deg)?")
 _PLAIN_SIGNS = {0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None}  # as word processors change them
+_ASTROPY_FORMATS = {"ecsv": r"\A\s*# %ECSV", "ipac": r"\A(\\.*\n)*(\|.*\n){2,4}[^|]", "cds": "Byte-by-byte Description"}
 _UNIT = re.compile(r"(?i)[(\[]?(deg(rees?)?|rad(ians?)?|°|s|d|h|-|)[)\]]?")
 
 _ENDING = re.compile(r"(?i)(\.(fits?|fts|npy|fz|gz|bz2|z))+$")
@@ -146,10 +147,11 @@ def _find_titles(above: list[str], separator: str, width: int) -> list[str]:
 
 def read_log(text: str) -> Log:
     """Return the table in a file's text."""
-    if text.lstrip().startswith("# %ECSV"):
-        from astropy.table import Table
+    for name, pattern in _ASTROPY_FORMATS.items():
+        if re.search(pattern, text):
+            from astropy.table import Table
 
-        return from_astropy(Table.read([*filter(str.strip, text.split("\n"))], format="ascii.ecsv"))
+            return from_astropy(Table.read([*filter(str.strip, text.split("\n"))], format=f"ascii.{name}"))
     lines = [line.strip(" ") for line in unicodedata.normalize("NFKC", text).translate(_PLAIN_SIGNS).split("\n")]
     data = [re.sub(r"^#(?!N/A).*|\s+# .*", "", line) for line in lines]
     separator = _find_separator([line for line in data if line.strip(' \t,;"')])
@@ -262,8 +264,8 @@ def _read_times(column: Column, date: float) -> tuple[np.ndarray, float] | None:
 def _is_out_of_step(times: np.ndarray, digit: float, own: np.ndarray) -> bool:
     """Say whether a log lacks a frame's row, and has another instead. Its `times` and the frames' `own` are sorted.
 
-    The log may be in any unit and time zone, so its lag may be anything, but must stay the same. If the frames come
-    regularly, a lag of about one of them means that the first or the last row is missing.
+    The log may be in any unit and time zone, or in sidereal time, so its lag may be anything, but must not leap. If the
+    frames come regularly, a lag of about one of them means that the first or the last row is missing.
     """
     interval = np.median(np.diff(own))
     for unit in (1, 60, 3600, DAY):
@@ -271,7 +273,7 @@ def _is_out_of_step(times: np.ndarray, digit: float, own: np.ndarray) -> bool:
             lags = unit * times - own
             allowed = _OUT_OF_STEP * interval + unit * digit
             lag = abs((lags[0] + DAY / 4) % (DAY / 2) - DAY / 4)  # a Julian day begins at noon
-            return np.ptp(lags) > allowed or np.ptp(np.diff(own)) < allowed < lag < allowed + interval
+            return abs(np.diff(lags)).max() > allowed or np.ptp(np.diff(own)) < allowed < lag < allowed + interval
     return False
 
 

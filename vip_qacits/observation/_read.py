@@ -263,8 +263,8 @@ def read_observation(
         if sky_ncomp is not None and not (subtract_sky and (sky is not None or beside.get("sky"))):
             raise ValueError("sky_ncomp is a way to subtract the sky, so it needs sky frames to subtract.")
         chosen = choose_calibration(science, inventory, sources, beside)
-        frames = match_exposures(sort_files(frames, order), chosen, sources, subtract_sky)
-        raw = RawCube(frames, frames[0].first.mirrored)
+        taken = RawCube(sort_files(frames, order), science[0].first.mirrored)
+        raw = RawCube(match_exposures(taken.sources, chosen, sources, subtract_sky), taken.mirrored)
         _check_frames(raw)
         steps = _reading_steps(raw)
 
@@ -280,14 +280,16 @@ def read_observation(
         _warn_of_others(others, used, None if target is None else science[0].target)
 
         night = calibrate_frames(raw, calibration, system)
-        night.angles, night.angle_source, night.true_north = read_angles(angles, raw, calibrate is not False)
+        night.angles, night.angle_source, night.true_north = read_angles(angles, taken, calibrate is not False)
+    read = {file.path for file in raw.sources}
+    if night.angles is not None:  # a list has the angles of all that were taken
+        night.angles = night.angles[taken.per_frame(lambda exposure: exposure.path in read)]
     if north_offset is not None:
         if night.angles is None:
             raise ValueError("north_offset= is added to the derotation angles, and there are none. Give angles=.")
         night.north_offset = number(north_offset, "north_offset", -360, 360, "deg")
         night.angles = night.angles + night.north_offset
         night.true_north = True
-    read = set(raw.paths)
     night.group = max(science, key=lambda group: group.frames * (group.files[0].path in read))
     night.target = science[0].target
     night.psf_files = beside.get("psf", [])
