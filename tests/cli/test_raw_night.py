@@ -125,6 +125,17 @@ def test_the_psf_is_on_the_scale_of_most_frames(cli, night, tmp_path, without_fi
         np.testing.assert_allclose(open_results("out").psf().frames, 100)
 
 
+@pytest.mark.parametrize(("dropped", "expected"), [([], 75), ([0], 100), ([3], 50)])
+def test_the_psf_is_on_the_scale_of_the_median_good_frame(cli, night, tmp_path, without_fit, dropped, expected):
+    for number, frame in enumerate(night.cube[:4], 10):
+        write_nirc2(tmp_path / "raw", [number], frame, COADDS=25 if number < 12 else 50)
+    write_nirc2(tmp_path / "raw", [5], np.ones((64, 64)), ITIME=0.005)
+    without_fit["flags"] = np.isin(range(4), dropped) * vq.Flag.POOR_FIT
+    cli("run", "raw", "--psf", "raw", "--system", "naco_lp", "--out", "out")
+    with pytest.warns(vq.QacitsWarning, match="exposed for|left out"):
+        np.testing.assert_allclose(open_results("out").psf().frames, expected)
+
+
 def test_list(cli, tmp_path):
     write_nirc2(tmp_path, [1, 2], OBJECT="dark", SHRNAME="closed")
     write_nirc2(tmp_path / "science", range(10, 13))

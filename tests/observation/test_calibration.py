@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -75,6 +77,15 @@ def test_the_halos_wings_in_a_small_frame_are_not_taken_for_sky(night, rng, flat
     frames = star + level * rng.normal(1, scatter, (len(star), 1, 1))
     lost = np.mean(star - vq.read_observation(frames, sky=np.full((40, 40), level), flat=flat).cube[:])
     assert abs(lost) < 0.4 * np.median(star[:, :8])
+
+
+def test_an_empty_frame_does_not_hide_the_star_from_the_sky(night):
+    frames = night.cube[:3] + 1e6
+    sky = np.full((64, 64), 1e6)
+    whole = vq.read_observation(frames, sky=sky).cube[1]
+    frames[0] = np.nan
+    cube = copy.deepcopy(vq.read_observation(frames, sky=sky).cube)
+    assert abs(np.mean(cube[1] - whole)) < 0.3 * np.median(night.cube[1, :8])
 
 
 def write_series(folder, frames, minutes, key="MJD-OBS"):

@@ -154,6 +154,9 @@ class Scratch:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
 
+    def __deepcopy__(self, _: Any) -> "Scratch":
+        return self  # it is never changed once it is read
+
     def open(self, mode: str = "rb") -> IO[bytes]:
         """Open it once more."""
         return open(os.dup(self._file.fileno()), mode)

@@ -147,8 +147,9 @@ class Sky:
         if not usable.any():
             raise ValueError("The sky frames have no usable pixels. Check them, and the flat.")
         frames = spread(len(nearest), _HALO_FRAMES)
-        excess: Any = sum(self._science.frame(frame) - self.add_up({nearest[frame]: 1}) for frame in frames)
-        distances = _distances_from_star(np.nan_to_num(excess - median_of(excess[self._rows])))[self._rows]
+        excesses = (self._science.frame(frame) - self.add_up({nearest[frame]: 1}) for frame in frames)
+        excess: Any = sum(np.nan_to_num(image - median_of(image[self._rows])) for image in excesses)
+        distances = _distances_from_star(excess)[self._rows]
         self._anchor = usable & (distances > _STAR_RADIUS)
         if self._anchor.sum() < usable.sum() / 10:  # the lit field is small, and the star in its middle
             self._anchor = usable

@@ -183,9 +183,6 @@ class Output:
 
         good = centering.good
         source = recentred or night
-        exposure = centering.parameters["run"].get("exposure")
-        if night and np.isfinite(night.exposure).all():
-            exposure = night.exposure
         with self._sole_use():
             stale, derived = self._outdated_files(centering, angles)
             with contextlib.ExitStack() as files:
@@ -207,7 +204,7 @@ class Output:
                     centering,
                     night and night.cube,
                     angles=angles,
-                    exposure=exposure,
+                    exposure=centering.parameters["run"].get("exposure"),
                     title=some_names(centering.files.tolist(), 1) or None,
                     header=night.header if night else recentred and recentred.frames.header,
                     results=self.folder.absolute(),

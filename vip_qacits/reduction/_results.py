@@ -1,8 +1,8 @@
 """A folder of results, read again; and the record of its inputs, by which they are found and recognised."""
 
-import dataclasses
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,6 @@ from vip_qacits._warnings import warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.frames._cube import Cube, LazyCube, derived, open_channels, spread
 from vip_qacits.observation._array_files import arrays_in, named, split_name
-from vip_qacits.observation._exposure import Setting
 from vip_qacits.observation._frame_file import FrameFile, read_file
 from vip_qacits.observation._groups import group_files
 from vip_qacits.observation._observation import Observation
@@ -56,7 +55,7 @@ def record_calibration(night: Observation) -> dict[str, Any]:
 
 def record_inputs(night: Observation, folder: Path) -> dict[str, Any]:
     """Return the record of a night whose results go into a `folder`. docs/formats.md describes it."""
-    seconds = np.unique(night.exposure)
+    seconds = night.exposure if np.ptp(night.exposure) else night.exposure[0]
     return {
         "folder": str(folder.absolute()),
         "cube": [file.name for file in night.raw.sources if file.name],
@@ -64,8 +63,7 @@ def record_inputs(night: Observation, folder: Path) -> dict[str, Any]:
         "exposures": [file.identity() for file in night.raw.sources],
         "target": night.target,
         "psf": night.psf_files,
-        "exposure": float(seconds[0]) if len(seconds) == 1 and seconds[0] > 0 else None,
-        "usual_setting": [*night.group.first.setting[:2]] if np.ptp(seconds) > 0 else None,
+        "exposure": seconds.tolist() if np.all(seconds > 0) else None,
         **record_calibration(night),
     }
 
@@ -73,7 +71,7 @@ def record_inputs(night: Observation, folder: Path) -> dict[str, Any]:
 def with_record(centering: Centering, **entries: Any) -> Centering:
     """Return a centering with these entries in its record."""
     record = centering.parameters.get("run", {}) | entries
-    return dataclasses.replace(centering, parameters={**centering.parameters, "run": record})
+    return replace(centering, parameters={**centering.parameters, "run": record})
 
 
 def read_record(centering: Centering, folder: Path) -> dict[str, Any]:
@@ -143,13 +141,17 @@ def _blank_beyond_detector(stored: RawCube, measured: Centering) -> LazyCube:
 
 
 class Results(NamedTuple):
-    """The good frames of a folder of results, with a `centering` that describes them as they are now: recentred."""
+    """The good frames of a folder of results, with a `centering` that describes them as they are now: recentred.
+
+    Fluxes are measured against the median good frame. Its exposure is `exposure_scale` times that in the header.
+    """
 
     folder: Path
     stored: RawCube
     cube: LazyCube
     centering: Centering
     angles: np.ndarray | None
+    exposure_scale: float = 1.0
 
     def psf(self, name: str | None = None, exposure_ratio: float | None = None) -> PsfFiles:
         """Return the star off the mask on the cube's flux scale: from the files of this `name`, or from the night's."""
@@ -160,9 +162,8 @@ class Results(NamedTuple):
         if not name and exposure_ratio is None:
             exposure_ratio = record.get("exposure_ratio")
         (file,) = self.stored.sources
-        if usual := record.get("usual_setting"):  # the header is the first frame's, but fluxes are over the usual one
-            file = dataclasses.replace(file, exposures=[dataclasses.replace(file.first, setting=Setting(*usual))])
-        (science,) = group_files([file])
+        setting = file.first.setting._replace(seconds=self.exposure_scale * file.first.setting.seconds)
+        (science,) = group_files([replace(file, exposures=[replace(file.first, setting=setting)])])
         return open_psf_files(names, science, exposure_ratio, record["calibration"].get("flat"))
 
 
@@ -178,4 +179,7 @@ def open_results(name: PathLike) -> Results:
     measured = whole[whole.good]
     crop = None if stored.shape[1:] == measured.frame_shape else stored.shape[1]
     good_angles = None if angles is None else angles[whole.good]
-    return Results(folder, stored, _blank_beyond_detector(stored, measured), measured.recentered(crop), good_angles)
+    seconds = np.resize(whole.parameters.get("run", {}).get("exposure") or 1, len(whole))
+    scale = np.median(seconds[whole.good]) / seconds[0]  # the header is the first frame's, whether good or not
+    cube = _blank_beyond_detector(stored, measured)
+    return Results(folder, stored, cube, measured.recentered(crop), good_angles, scale)
