@@ -216,6 +216,15 @@ class TestWhatLiesBeside:
         with pytest.warns(vq.QacitsWarning, match="exposed for 12.5 s"):
             np.testing.assert_allclose(vq.read_observation(folder, calibrate=True).cube, 0, atol=0.01)
 
+    def test_without_darks_each_exposure_loses_its_own_skies(self, tmp_path):
+        for seconds, numbers, sky in ((0.5, range(10, 16), 20), (0.3, range(16, 20), 21)):
+            image = 1e4 * seconds * self.flat + self.bias
+            write_nirc2(tmp_path, numbers, image, ITIME=seconds)
+            write_nirc2(tmp_path, [sky], image, ITIME=seconds, OBJECT="sky")
+        with pytest.warns(vq.QacitsWarning, match="exposed for 15 s"):
+            night = vq.read_observation(tmp_path, calibrate=True, flat=self.flat)
+        np.testing.assert_allclose(night.cube, 0, atol=0.01)
+
     def test_a_cube_without_an_exposure_gets_neither_dark_nor_flat(self, tmp_path):
         for name, image in dict(cube=np.full((3, 32, 32), 1000.0), dark=self.bias, flat=self.flat).items():
             fits.writeto(tmp_path / f"{name}.fits", image)

@@ -16,6 +16,7 @@ from vip_qacits.frames._cube import spread
 from vip_qacits.instruments._pointing import DAY
 from vip_qacits.observation._array_files import Mapped, Scratch, split_runs
 from vip_qacits.observation._detector import FlatFielded, combine, lit_level, median_of, sample_rows
+from vip_qacits.observation._exposure import SAME_EXPOSURE
 from vip_qacits.observation._frame_file import ALL
 from vip_qacits.observation._raw_cube import RawCube
 
@@ -86,7 +87,8 @@ class Sky:
         times, sky_times, pause = _clocks(science.raw, skies)
         order = np.argsort(sky_times, kind="stable")
         science_between = np.diff(np.searchsorted(np.sort(times), sky_times[order])) > 0
-        self._sets = split_runs(order, science_between | (np.diff(sky_times[order]) > pause))
+        other_exposure = abs(np.diff(np.log(scales[order]))) > SAME_EXPOSURE
+        self._sets = split_runs(order, science_between | other_exposure | (np.diff(sky_times[order]) > pause))
         most = min(len(skies), _MOST_PCA_IMAGES)
         self._ncomp = None if ncomp is None else integer(ncomp, "sky_ncomp", 1, most)
         if self._ncomp:
@@ -133,11 +135,23 @@ class Sky:
         return sum(weight * image for weight, image in zip(weights.values(), images))
 
     def nearest_images(self, science: RawCube) -> list[int]:
-        """Return, for each of some frames, the image that holds the sky frame nearest in time."""
+        """Return, for each of some frames, the image that holds the sky frame nearest in time.
+
+        Skies of a frame's own exposure go first, since only they hold as much of any dark as it does.
+        """
         times, sky_times, _ = _clocks(science, self._skies)
-        ordered = sky_times[np.concatenate(self._sets)]
+        order = np.concatenate(self._sets)
         images = np.repeat(np.arange(len(self._sets)), [*map(len, self._sets)])
-        return images[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, times)].tolist()
+        exposures = self.exposures_of(science)
+        sky_exposures = self.exposures_of(self._skies)[order]
+        nearest = np.zeros(len(times), int)
+        for exposure in np.unique(exposures):
+            usable = np.isclose(sky_exposures, exposure, rtol=SAME_EXPOSURE)
+            usable |= not usable.any()
+            moments = sky_times[order][usable]
+            own = exposures == exposure
+            nearest[own] = images[usable][np.searchsorted((moments[1:] + moments[:-1]) / 2, times[own])]
+        return nearest.tolist()
 
     def anchor(self, bad: np.ndarray) -> None:
         """Choose the pixels on which the sky is matched to the science frames, and measure the star's halo there."""
