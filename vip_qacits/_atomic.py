@@ -47,3 +47,9 @@ def atomic_path(path: PathLike, overwrite: bool) -> Iterator[Path]:
         os.replace(scratch, target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str, overwrite: bool = True) -> None:
+    """Write a text file, whole or not at all. A file's name in it may hold bytes that are no characters."""
+    with atomic_path(path, overwrite) as scratch:
+        scratch.write_text(text, "utf-8", "backslashreplace", newline="")

@@ -1,7 +1,7 @@
 """A centering in words: its figures, what the fit found of the instrument, how the night went and what to do next."""
 
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +10,13 @@ import numpy as np
 from vip_qacits._warnings import WarningRecord, for_command, for_mask
 from vip_qacits.centering._flags import PLAIN_WORDS, Flag, in_words
 from vip_qacits.centering._selection import LIMITS, limit_warnings, measures, usable
+from vip_qacits.instruments._pointing import DAY, MJD_ZERO
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from vip_qacits.centering._centering import Centering
 
-_MJD_ZERO = datetime(1858, 11, 17)
 _MOST = 0.9  # the share of the frames that "most" stands for
 _FEW_FRAMES = 10  # PCA with its usual five to ten components needs more frames than this
 _UNTRUSTED = Flag.POOR_FIT | Flag.OUT_OF_RANGE  # with these, the position itself is wrong
@@ -72,7 +72,7 @@ def length(centering: "Centering", value: float) -> str:
 def clock(mjd: float) -> str:
     """Return a modified Julian date as a date and time, or nothing if it is not one."""
     try:
-        return f"{_MJD_ZERO + timedelta(seconds=round(float(mjd) * 86400)):%Y-%m-%d %H:%M:%S}"
+        return f"{MJD_ZERO + timedelta(seconds=round(float(mjd) * DAY)):%Y-%m-%d %H:%M:%S}"
     except (ValueError, OverflowError):
         return ""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 DAY = 86400.0  # seconds
 MJD_ZERO = datetime(1858, 11, 17)
+MJD_OF_1970 = 40587  # when computers' clocks start
 _SIDEREAL_RATE = 360 / 86164.0905  # degrees of hour angle per second
 
 

@@ -14,20 +14,17 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 from astropy.table import Table
 
-from vip_qacits._atomic import atomic_path
+from vip_qacits._atomic import write_text
 from vip_qacits.centering._flags import in_words
 from vip_qacits.centering._table import decoded_names, encoded_name
 from vip_qacits.instruments._pointing import MJD_ZERO
 from vip_qacits.observation._frame_file import FrameFile, read_file
+from vip_qacits.report import TEMPLATES
 
 _FORMAT_VERSION = 2
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("vip_qacits.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
-)
 _SHOWN_FRAMES = 200
 _HEARTBEAT = 0.5  # seconds between pages; one that is not written again says that the watch has stopped
 _DIGITS = 8  # decimals in the log: a millisecond, in days
@@ -162,8 +159,7 @@ class PointingLog:
             os.truncate(path, len(whole_lines))
         else:
             self.earlier = [_add_identity(row, folder) for row in self.earlier]
-            with atomic_path(path, overwrite=True) as scratch:
-                scratch.write_text(_header_text(meta) + "".join(map(_row_text, self.earlier)), newline="")
+            write_text(path, _header_text(meta) + "".join(map(_row_text, self.earlier)))
         self._rows_of: dict[str | float, list[Row]] = defaultdict(list)  # by exposure, or for want of that by time
         for row in self.earlier:
             self._index(row)
@@ -222,9 +218,8 @@ class PointingPage:
     def write(self, running: bool = True) -> None:
         """Write the page."""
         shown = {**vars(self), "rows": list(self.rows)}
-        text = _TEMPLATES.get_template("watch.html").render(shown, in_words=in_words, running=running, now=time.time())
-        with atomic_path(self.path, overwrite=True) as scratch:
-            scratch.write_text(text, "utf-8", "backslashreplace")
+        text = TEMPLATES.get_template("watch.html").render(shown, in_words=in_words, running=running, now=time.time())
+        write_text(self.path, text)
 
     @contextmanager
     def kept_up_to_date(self) -> Iterator[None]:

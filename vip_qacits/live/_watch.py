@@ -13,7 +13,7 @@ import numpy as np
 from vip_qacits._atomic import sole_writer
 from vip_qacits._warnings import WarningRecord, for_mask, recorded_warnings
 from vip_qacits.instruments._header import SCIENCE
-from vip_qacits.instruments._pointing import DAY
+from vip_qacits.instruments._pointing import DAY, MJD_OF_1970
 from vip_qacits.live._folder import Arrival, Folder
 from vip_qacits.live._outputs import PointingLog, PointingPage, Row, Status, file_times, identity_of
 from vip_qacits.loop._reading import Reading
@@ -30,7 +30,6 @@ _POLL = 0.1  # seconds between looks at the folder; a file is read at its second
 _KEPT_SEQUENCES = 3  # whose sensors still measure files that come late
 _GLOW_MOVED = 0.05  # lambda/D: well beyond the error of a clear glow
 _FOLLOWED = 1.0  # lambda/D: a trained sensor follows a vortex that has moved by this much, but loses it at two or three
-_MJD_OF_1970 = 40587
 
 
 @dataclass(frozen=True)
@@ -260,7 +259,7 @@ class Watch:
         """Note a frame's time, and return False if it is late. One from after its file was `written` is a wrong one."""
         if moment < self._newest:
             return False
-        if math.isfinite(moment) and not moment > _MJD_OF_1970 + written / DAY + DAYTIME:
+        if math.isfinite(moment) and not moment > MJD_OF_1970 + written / DAY + DAYTIME:
             self._newest = moment
         return True
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import in_unit, number, pairs
-from vip_qacits._atomic import PathLike, atomic_path
+from vip_qacits._atomic import PathLike, write_text
 from vip_qacits._text import read_text
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits._work import serial_blas
@@ -79,8 +79,8 @@ class Calibration:
         overwrite : bool, optional
             Whether an existing file may be replaced.
         """
-        with atomic_path(path, overwrite) as scratch:
-            scratch.write_text(json.dumps({"format": _FORMAT, "version": _FORMAT_VERSION, **asdict(self)}, indent=1))
+        stored = {"format": _FORMAT, "version": _FORMAT_VERSION, **asdict(self)}
+        write_text(path, json.dumps(stored, indent=1), overwrite)
 
     @classmethod
     def read(cls, path: PathLike) -> "Calibration":

@@ -24,7 +24,8 @@ from vip_qacits.centering._plot import FLAGGED, KEPT, REJECTED, Quantity, axis_t
 from vip_qacits.frames._cube import Cube, open_channels
 from vip_qacits.frames._rotation import angle_list
 from vip_qacits.instruments._header import header_text
-from vip_qacits.report import _pictures
+from vip_qacits.instruments._pointing import MJD_OF_1970
+from vip_qacits.report import TEMPLATES, _pictures
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -134,8 +135,7 @@ def _script_data(centering: Centering, limits: list[Quantity], extras: dict[str,
     columns["flags"] = centering.flags.astype("i4")
     columns |= {name: values.astype("f4") for name, values in extras.items() if values is not None}
     if np.isfinite(centering.times).any():
-        unix_days = centering.times - 40587  # the modified Julian date of 1970-01-01
-        columns["milliseconds"] = np.round(unix_days * 86400e3)
+        columns["milliseconds"] = np.round((centering.times - MJD_OF_1970) * 86400e3)
     return {
         "columns": {name: _pack(values) for name, values in columns.items()},
         "files": _compress(json.dumps(centering.files.tolist()).encode()),
@@ -157,9 +157,7 @@ def _script_data(centering: Centering, limits: list[Quantity], extras: dict[str,
 
 
 def _render(**values: Any) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_FOLDER), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
+    environment = TEMPLATES.overlay(undefined=jinja2.StrictUndefined, lstrip_blocks=False)
     environment.filters["typeset"] = _summary.typeset
     environment.filters["three_digits"] = lambda value: f"{float(f'{value:.3g}'):g}"
     # BokehJS comes from the installed package, without importing its Python side, which takes a second.

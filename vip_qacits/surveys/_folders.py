@@ -22,6 +22,7 @@ from astropy.io import fits
 from astropy.time import Time
 from astropy.utils.data import get_readable_fileobj
 
+from vip_qacits._atomic import write_text
 from vip_qacits._warnings import as_record
 from vip_qacits.observation._array_files import FITS_BLOCK, split_name
 from vip_qacits.observation._read import read_observation
@@ -35,7 +36,7 @@ from vip_qacits.reduction._results import (
     read_measurement,
     record_inputs,
 )
-from vip_qacits.surveys._index import FORMAT_VERSION, Row, write_text
+from vip_qacits.surveys._index import FORMAT_VERSION, Row
 
 RECORD = "observation.json"
 NAMED = "named_"  # before the kind of an input that the user named, unlike those found beside the night

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from astropy.table import Table
 
-from vip_qacits._atomic import atomic_path
+from vip_qacits._atomic import write_text
 from vip_qacits._version import __version__
 from vip_qacits._warnings import for_command
 from vip_qacits.centering._table import table_meta
 from vip_qacits.observation._inventory import natural_key
+from vip_qacits.report import TEMPLATES
 
 Row = dict[str, Any]
 
@@ -22,9 +22,6 @@ TABLE = "survey.ecsv"
 PAGE = "index.html"
 FORMAT = "vip_qacits survey"
 FORMAT_VERSION = 2  # of the table, and of each folder's record
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("vip_qacits.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
-)
 # The remedies of a night's warnings may name options that only the command for a single night has.
 _RUN_ONLY = re.compile(
     r"--(angles|calibration|exposure|flux|hold|method|order|psf|ref|rotation|sampling|target|vortex)"
@@ -54,12 +51,6 @@ _COLUMNS: dict[str, tuple[Any, str]] = {
     "made": ("", "When its results were written, in UTC"),
     "version": ("", "Of vip_qacits, which reduced it"),
 }
-
-
-def write_text(path: Path, text: str) -> None:
-    """Replace a file, whole or not at all."""
-    with atomic_path(path, overwrite=True) as scratch:
-        scratch.write_text(text, "utf-8", errors="replace", newline="")
 
 
 def for_survey(message: str) -> str:
@@ -99,6 +90,6 @@ def write_index(out: Path, rows: Iterable[Row]) -> Table:
         lines[index] = re.sub(r"^#\S*", r'"\g<0>"', lines[index])  # or the row would be read as a comment
     write_text(out / TABLE, "\n".join([*lines, ""]))
 
-    template = _TEMPLATES.get_template("survey.html")
+    template = TEMPLATES.get_template("survey.html")
     write_text(out / PAGE, template.render(rows=worded, columns=_COLUMNS, title=out.name, version=__version__))
     return _make_table(rows, str)
