@@ -37,14 +37,14 @@ def _describe(night: Observation) -> list[str]:
     target = f" of {night.target}" if night.target else ""
     lines = [f"Reading {len(paths)} files{target}, from {paths[0].name} to {paths[-1].name}."] if len(paths) > 1 else []
     lines += [f"{step}." for step in night.history]
-    if night.group.first.instrument.name and not night.calibration.applied:
+    instrument = night.group.first.instrument
+    if instrument.name and not (instrument.in_flux_units or night.calibration.applied):
         lines.append("No dark, flat or sky is applied.")
     if night.angles is not None:
         north = "include" if night.true_north else "lack"
-        lines.append(
-            f"Taking {night.angle_source or 'the array'} as the angles. They run from {night.angles[0]:.2f} to "
-            f"{night.angles[-1]:.2f} degrees, and {north} a calibration of true north."
-        )
+        span = " to ".join(dict.fromkeys(f"{angle:.2f}" for angle in night.angles[[0, -1]]))
+        source = night.angle_source or "the array"
+        lines.append(f"Taking {source} as the angles ({span} degrees). They {north} a calibration of true north.")
     return lines
 
 

@@ -110,7 +110,7 @@ class Reselection:
         from vip_qacits.companions._compare_selections import compare_selections
 
         if self.angles is None:
-            raise ValueError(f"The results in {self.folder} have no angles, so no final image can be made. Run again.")
+            raise ValueError(f"The results in {self.folder} have no angles for a final image. Run again with angles=.")
         unselected = self.centering.reject(tolerate=tolerate)
         if np.array_equal(unselected.good, self.centering.good) and (self.folder / CUBE).exists():
             with warnings.catch_warnings(action="ignore"):  # the measurement's, which have been shown
