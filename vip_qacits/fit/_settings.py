@@ -115,8 +115,9 @@ class ComparisonSettings:
     least_rounds = 2  # after which a start has nearly its stop, and an evidence that can be compared
     missed = 0.05  # of the mean image: a fit that leaves more may be at a false wavefront
     other_stop = 0.04  # D: a smaller change hardly misleads the retrieval, and what is missed is then rather a disk
-    exact = 0.02  # of the mean image: where the likeliest start leaves less, no other has been seen to move the star
-    clear_error = 0.02  # of the mean star: with a larger one, the noise may hide what another start would explain
+    # Of the mean image, noise included. Where the likeliest start leaves less, no other has been seen to move the star;
+    # the wrong kind of vortex, or a wrong angle, leaves more.
+    exact = 0.035
     steep_fall = 70  # of U in a round, for each frame: a leader that falls faster is too far from its minimum to judge
     gain_to_come = 0.5  # times a start's last gain, since each round gains about a third as much as the one before
     hopeless = 20  # in the evidence's logarithm: a start that will still trail by this much cannot win
@@ -241,7 +242,7 @@ class MinimumSettings:
     seed = 0  # of the wavefronts from which the fit starts
     first_damping = 30.0  # in units of one over the linear range squared
     later_damping = 3.0  # for a fit that goes on from another
-    least_damping = 0.1
+    damping_range = 0.1, 1000  # a step that fails with more does so for the frames' own parameters, which it leaves
     more_damping = 6  # after a step that failed
     less_damping = 3  # after one that succeeded
     most_trials = 6  # of ever more damping

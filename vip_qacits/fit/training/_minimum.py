@@ -163,6 +163,8 @@ class LevenbergMarquardt:
         How many have been made.
     fall : float
         By how much the last one lowered U.
+    misfit : float
+        The rms of the mean frame less the optics' image, over that of the starlight. It includes speckles and noise.
     converged : bool
         Whether more rounds would leave the star and its flux where they are.
     cost, gain : float
@@ -186,7 +188,7 @@ class LevenbergMarquardt:
         self.data = data
         self.solution = solution
         self.rounds = 0
-        self.cost = self.fall = self.gain = self._last_move = np.inf
+        self.cost = self.fall = self.gain = self.misfit = self._last_move = np.inf
         self.converged = False
         self.penalty = penalty
         self._cached = cached
@@ -233,6 +235,7 @@ class LevenbergMarquardt:
         self.gain = self.cost - cost
         self.cost = cost
         self.fall = start.value - end.value
+        self.misfit = self._compare_with_starlight(end.misfit)
         length = float(np.linalg.norm(move))
         self.converged = self._last_move + length < _MINIMUM.settled_move and self.fall < _MINIMUM.settled_fall
         self._last_move = length
@@ -241,14 +244,11 @@ class LevenbergMarquardt:
         """Return a point at which U is lower, or `start` if no step finds one."""
         stiffness = (TABLE.linear_range * np.where(TABLE.unit == "flux", self.solution.flux, 1)) ** -2
         for trial in range(_MINIMUM.most_trials):
-            length = _MINIMUM.shorter ** max(trial - 1, 0)
-            best = _step_down(objective, equations, start, self._damping * stiffness, length)
+            damping = self._damping * _MINIMUM.more_damping**trial
+            best = _step_down(objective, equations, start, damping * stiffness, _MINIMUM.shorter ** max(trial - 1, 0))
             if best.value < start.value:
-                if trial == 0:
-                    self._damping = max(self._damping / _MINIMUM.less_damping, _MINIMUM.least_damping)
+                self._damping = np.clip(damping if trial else damping / _MINIMUM.less_damping, *_MINIMUM.damping_range)
                 return best
-            self._damping *= _MINIMUM.more_damping
-        self._damping = _MINIMUM.first_damping
         return start
 
     def _measure_move(self, before: Solution, after: Solution) -> np.ndarray:
@@ -266,9 +266,12 @@ class LevenbergMarquardt:
     @property
     def unexplained_share(self) -> float:
         """The rms of what the optics and any companion leave of the mean image, over the rms of the starlight."""
-        images = np.array([self.solution.speckles - sum(self.split_speckles()), self.linearised.starlight])
-        unexplained, starlight = project_out(self.linearised.planes, images).std(axis=1)
-        return float(unexplained / max(starlight, np.sqrt(self.weights.covariance.floor)))
+        return self._compare_with_starlight(self.solution.speckles - sum(self.split_speckles()))
+
+    def _compare_with_starlight(self, image: np.ndarray) -> float:
+        """Return the rms of an image over that of the starlight, both without a background plane."""
+        rms, starlight = project_out(self.linearised.planes, np.array([image, self.linearised.starlight])).std(axis=1)
+        return float(rms / max(starlight, np.sqrt(self.weights.covariance.floor)))
 
     def split_speckles(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the parts of the static speckles that look like a fixed pattern or a glow, and like companions."""

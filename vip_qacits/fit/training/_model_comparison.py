@@ -51,7 +51,7 @@ def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Compar
     first = starts.start_likeliest()
     for count in (_COMPARISON.least_rounds, _COMPARISON.least_rounds + 1):
         _catch_up([first], count, rounds)
-        if _is_exact(first):
+        if first.misfit < _COMPARISON.exact:
             return Comparison(first, np.zeros(2), None)
 
     fits = [first, *starts.list_others()]
@@ -78,12 +78,6 @@ def _catch_up(fits: list[LevenbergMarquardt], count: int, rounds: Rounds) -> Non
 
 def _has_another_stop(fit: LevenbergMarquardt) -> bool:
     return bool(abs(fit.solution.shared[TABLE.unit == "D"]).max() > _COMPARISON.other_stop)
-
-
-def _is_exact(fit: LevenbergMarquardt) -> bool:
-    """Say whether a fit explains the whole image, and one that is clear enough for no other minimum to do so too."""
-    is_clear = fit.variances.star.mean() < _COMPARISON.clear_error**2
-    return bool(is_clear and fit.unexplained_share < _COMPARISON.exact)
 
 
 def _drop_hopeless(fits: list[LevenbergMarquardt], rounds: Rounds) -> LevenbergMarquardt:

@@ -272,12 +272,16 @@ class Unknowns:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The `value` of U at some `unknowns`, with the whitened residuals of the `frames` and of the `priors`."""
+    """The `value` of U at some `unknowns`, with the whitened residuals of the `frames` and of the `priors`.
+
+    `misfit` [point] is the mean frame less its model, without the static speckles.
+    """
 
     unknowns: Unknowns
     instrument: Instrument
     frames: np.ndarray
     priors: np.ndarray
+    misfit: np.ndarray
     value: float
 
 
@@ -381,13 +385,14 @@ class Objective:
         own_motion = motion - weights.displacement
         own_motion[:, :2] += self._turn_to_frames(change[VORTEX]) - change[VORTEX]
         model += (own_motion[:, None] @ linearised.design[:, MOTION])[:, 0]
+        misfit = np.mean(linearised.observed - model, axis=0)
         model += np.outer(linearised.brightness, weights.static_root @ unknowns.speckles)
 
         residual = (linearised.observed - model) @ weights.whiten * self._per_frame[:, None]
         priors = self._compare_with_priors(unknowns.shared)[0]
         of_frames = (np.sum(residual**2) + np.sum(unknowns.own**2)) / weights.correlation_time
         value = (of_frames + np.sum(unknowns.speckles**2) + np.sum(priors**2)) / 2 + self.jacobian.volume @ change
-        return Evaluation(unknowns, instrument, residual, priors, float(value))
+        return Evaluation(unknowns, instrument, residual, priors, misfit, float(value))
 
     def _turn_to_frames(self, shift: np.ndarray) -> np.ndarray:
         """Return [..., frame, 2]: a `shift` [..., 2] along the mean pose's axes, along those of each frame."""
