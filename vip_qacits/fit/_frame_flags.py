@@ -41,7 +41,9 @@ class FrameFlags:
         # A wide halo is mostly taken for the background. What is left must exceed the model's errors and the noise.
         halo = project_out(self._planes.T, sequence.expansions((0, 0))[0, 0, HALO.start + 1])
         of_noise = np.sqrt(halo @ sequence.noise @ halo) / (halo @ halo)
-        self._least_halo = max(SETTINGS.flags.least_halo * self._usual.flux[0], SETTINGS.unusual.least_signal * of_noise)
+        self._least_halo = max(
+            SETTINGS.flags.least_halo * self._usual.flux[0], SETTINGS.unusual.least_signal * of_noise
+        )
 
     def _enclose_starlight(self, point: ExpansionPoint) -> np.ndarray:
         enclosed = self._sequence.expansions(point)[:1] @ self._window[:, None]

@@ -243,7 +243,9 @@ def solve(
 
         # A precise frame goes on for longer: the next step would be about the square of this one.
         precise = 10 * np.sqrt(abs(result.variance[active]).max(axis=1))
-        unsettled = np.hypot(*(result.tilt[active] - now_tilt).T) > precise.clip(settings.tolerance / 5, settings.tolerance)
+        unsettled = np.hypot(*(result.tilt[active] - now_tilt).T) > precise.clip(
+            settings.tolerance / 5, settings.tolerance
+        )
         unsettled |= problem.cloudy & (abs(step[:, 0]) > settings.settled_flux)
         active = active[unsettled]
         if not len(active):

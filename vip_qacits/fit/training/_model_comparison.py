@@ -58,7 +58,9 @@ def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Compar
     _catch_up(fits, _COMPARISON.least_rounds, rounds)
     # Light that passes another stop misleads phase retrieval, so that is repeated once the fit has drawn the stop.
     if misled := [fit for fit in fits if _has_another_stop(fit) and fit.unexplained_share > _COMPARISON.missed]:
-        fits.append(starts.restart(min(misled, key=lambda fit: fit.cost)))
+        best = min(misled, key=lambda fit: fit.cost)
+        _catch_up([best], _COMPARISON.least_rounds + 1, rounds)
+        fits.append(starts.restart(best))
     best = _drop_hopeless(fits, rounds)
     others = [fit for fit in fits if fit is not best]
     if not others:
