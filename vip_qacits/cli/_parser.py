@@ -41,15 +41,15 @@ _METHODS = ("pca", "pointing")
 _NCOMP = "principal components (default: up to 5 in ADI, and 10 in RDI)"
 _PHOTOMETRY = [
     _RESULTS,
-    ("--psf FILES", "the star off the mask (default: the images that lay beside the night)"),
+    ("--psf FILES", "the star off the mask (default: the one that 'run' was given or found)"),
     _RATIO,
     _LIBRARY,
-    ("--method NAME", "of RDI", _METHODS, "pca"),
+    ("--method NAME", "of RDI (default: pca)", _METHODS, "pca"),
     *_DERIVED,
 ]
 
 _CALIBRATION = [
-    ("--no-calibration", "use only those that are named below"),
+    ("--no-calibration", "use only the darks, flats and skies that are named below"),
     ("--dark FILES", "darks of the same exposure, coadds and readout mode"),
     ("--flat FILES", "a flat field, or flats with the lamp on and off"),
     ("--sky FILES", "sky frames, to subtract and to find the vortex from its glow"),
@@ -64,10 +64,10 @@ _SELECTION: list[Option] = [
     ("--max-jitter X", f"per axis, {_TILT}"),
     ("--max-leak X", "as a share of the star's flux: 0.1 or 10%%"),
     ("--min-flux X", "as a share of the usual flux, against cloud: 0.8 or 80%%"),
-    ("--max-misfit X", "the fit's residuals, which are 1 in a usual frame"),
+    ("--max-misfit X", "the fit's reduced chi-square, about 1 in a usual frame"),
     ("--sigma N", "drop outliers in pointing, jitter or leak"),
     ("--best PERCENT", "keep this share of the good frames"),
-    ("--by NAME", "what --best ranks by", ("offset", "jitter", "leak", "flux", "misfit"), "offset"),
+    ("--by NAME", "what --best ranks by (default: offset)", ("offset", "jitter", "leak", "flux", "misfit"), "offset"),
     ("--tolerate FLAGS", "keep frames with these flags, such as off-mask", _names, []),
 ]
 _RAW_FRAMES = "raw frames (the darks, flats and skies among them are used; FILES are a file, a folder or a quoted glob)"
@@ -87,14 +87,14 @@ _RUN = [
     *_OUTPUT,
 ]
 _MEASUREMENT: list[Option] = [
-    ("--method NAME", "the estimator", ("fit", "dual", "inner", "outer", "cubic"), "fit"),
+    ("--method NAME", "the estimator (default: fit)", ("fit", "dual", "inner", "outer", "cubic"), "fit"),
     ("--sampling PX ...", "pixels per lambda/D; one per channel", float),
     _VORTEX,
     ("--rotation DEG", "of the pupil on the detector, from +x towards +y (default: from the header)", float),
     (
         "--hold NAMES",
-        "take these as given instead of measuring them: pupil-angle, sampling, stop-size, stop-centre, stop-angle, "
-        "stop-shape, or all; separated by commas",
+        "take these as given instead of measuring them: pupil-angle, sampling, obstruction, stop-size, stop-centre, "
+        "stop-angle, stop-shape, or all; separated by commas",
         _names,
         [],
     ),
@@ -108,7 +108,7 @@ _MEASUREMENT: list[Option] = [
 ]
 _SELECT = [
     _RESULTS,
-    ("--auto", "apply the rule that deepens the final image, if any does"),
+    ("--auto", "apply the rule that deepens the final image, if any does; needs angles"),
     ("--dry-run", "print what would be kept, and write nothing"),
     ("--id ID", "refuse results of another measurement than this; the report's command gives it"),
     _CROP,
