@@ -129,7 +129,7 @@ class Dense:
         frames = wanted @ self.jacobian.shared + rng.normal(size=(self.FRAMES, POINTS))
         root = self.jacobian.weight**0.5
         residuals = np.r_[root * frames.ravel(), -priors, -here.speckles, -root * here.own.ravel()]
-        return Evaluation(here, None, frames, priors, 0), residuals
+        return Evaluation(here, None, frames, priors, misfit=None, value=0), residuals
 
 
 @pytest.fixture(params=[1, 0.3], ids=["independent frames", "correlated frames"])

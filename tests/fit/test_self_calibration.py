@@ -218,7 +218,7 @@ def test_an_aberration_whose_own_light_hides_the_leak_is_retrieved(night):
 
 
 @pytest.mark.accuracy
-def test_the_first_flux_comes_from_the_speckles_where_the_image_is_unlike_the_ideal_one():
+def test_a_star_under_a_glow_is_found_where_its_image_is_unlike_the_ideal_one():
     usual = conditions(0.0459, 0.0811, 0.156, 0.0478, 0.228)
     optics = dict(angle=3.88, shift=(0.00234, 0.00303), aberration=0.25, downstream=0.467)
     night = Night("eris_lp", 22, 51258, usual, glow=1.95, glow_width=0.464, **optics)
@@ -378,6 +378,7 @@ def test_the_calmest_frames_are_not_taken_for_sky():
 @pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["negative star", "edge of the lit field"])
 def test_the_star_is_found_beside(night, rng, trouble):
+    """A source that does not fit is passed over for the next one."""
     cube, (y, x) = rng.normal(0, 200, (6, 160, 160)), np.indices((160, 160))
     cube[:, 40:104, 30:94] += night.cube[:6]
     if trouble == "negative star":

@@ -30,7 +30,7 @@ def trainings(monkeypatch):
                 raise NoStarError
             if self._cutouts[0, 0, 1] == Flag.OFF_MASK:
                 raise UnusableFramesError
-            self._fit = SimpleNamespace(training=SimpleNamespace(minimiser=None))
+            self._fit = SimpleNamespace(training=SimpleNamespace(minimiser=SimpleNamespace(star_stands_out=True)))
 
         def _list_warnings(self):
             return []
@@ -47,7 +47,6 @@ def trainings(monkeypatch):
     def locate_vortex(frames, setup):
         return _trained_model.Vortex(np.array([frames.read(slice(0, len(frames)))[-1, 0, 2], 10]), np.full(2, 0.1))
 
-    monkeypatch.setattr(_trained_model, "star_stands_out", lambda minimiser: True)
     monkeypatch.setattr(_retraining, "TrainedModel", Model)
     monkeypatch.setattr(_retraining, "locate_vortex", locate_vortex)
     return counts

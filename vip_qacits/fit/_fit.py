@@ -14,6 +14,7 @@ from vip_qacits.fit._frame_model import Estimates
 from vip_qacits.fit._given import Given
 from vip_qacits.fit._reference import adapt_to_later_frames, adapt_to_target
 from vip_qacits.fit._resampler import Camera, detector_variance
+from vip_qacits.fit._settings import SETTINGS
 from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._templates import jitter_of
 from vip_qacits.fit.training._train import train
@@ -22,8 +23,6 @@ from vip_qacits.optics._optics import Optics, optical_train
 
 _CHUNK_PIXELS = 1_100_000  # of the cutouts that are measured at once, which suits the processor's cache
 _CHUNK_FRAMES = 8, 640  # and the limits on their number
-_KEPT_SAMPLING = 0.05  # the sampling given stays the unit of the tilts unless it is further than this from the true one
-_LEAST_SIDE = 5.0  # lambda/D, for a stop as wide as the pupil: the bright ring, and some background around it
 
 
 class Fit:
@@ -65,7 +64,7 @@ class Fit:
                 self.errors = replace(self.errors, star=star)
             self.frame_fit = FrameFit(self.sequence)
         pixels = self.sequence.resampler.sampling
-        self.sampling = pixels if abs(pixels / sampling - 1) > _KEPT_SAMPLING else sampling
+        self.sampling = pixels if abs(pixels / sampling - 1) > SETTINGS.errors.kept_sampling else sampling
         self._lone = len(self.training.minimiser.solution.tilt) == 1
 
         self.warnings = sequence_warnings(self.training, self.errors, self.frame_fit.signal)
@@ -87,6 +86,10 @@ class Fit:
         variance = found.variance + self.training.minimiser.solution.track.variance
         # The error of the tilts' scale acts on the star's motion, whose mean square includes that of its noise.
         variance += self.errors.gain**2 * ((found.tilt - sequence.tilt) ** 2 + found.variance)
+        # In a gust, speckles and uneven jitter pass for a tilt more than they did in the training.
+        jitter = jitter_of(found.amplitudes)
+        gust = (jitter - jitter_of(sequence.amplitudes)).clip(0)
+        variance += (SETTINGS.errors.error_per_jitter * gust[:, None]) ** 2
         error = np.sqrt(detector_variance(variance, poses[:, 2])) * resampler.sampling
         if self._lone:  # one frame cannot tell its own error from that which others would share
             error = np.maximum(error, self.errors.star)
@@ -95,7 +98,7 @@ class Fit:
             vortex_xy=poses[:, :2] * (blank[:, None] if sequence.scatter[0] else 1),
             star_err=error * blank[:, None],
             flags=flags,
-            jitter=jitter_of(found.amplitudes) * blank,
+            jitter=jitter * blank,
             leak=leak / np.where(flux > 0, flux, np.nan) * blank,
             flux=flux * blank,
             misfit=misfit * blank,
@@ -128,7 +131,7 @@ class Fit:
 
 
 def _check_size(shape: tuple[int, ...], system: Optics, sampling: float) -> None:
-    least = int(np.ceil(_LEAST_SIDE / system.lyot_outer * sampling))
+    least = int(np.ceil(SETTINGS.detection.least_side / system.lyot_outer * sampling))
     if min(shape[-2:]) < least:
         raise ValueError(
             f"The frames are {shape[-2]} x {shape[-1]} pixels, too small at {sampling:.2f} pixels per lambda/D: the "

@@ -125,13 +125,6 @@ class FrameFit:
         """Measure some frames, which are `expected` at these poses. Unless `blind`, their vortex is there."""
         batch, found, usual = self._first_fit(cube, frames, expected)
         scatter = self._sequence.scatter
-        # From the mean tilt, a frame far from it can go the wrong way.
-        if not self._sequence.is_two_sided and len(odd := np.flatnonzero(~usual)):
-            again, usual_now = self._fit(batch[odd], batch.poses[odd], self._nearest_tilts(batch[odd]), scatter)
-            found.keep_better(odd, again)
-            found[odd[usual_now]] = again[usual_now]
-            usual[odd] = usual_now
-
         jumped = self._has_jumped(found.residual) & usual & blind
         if len(odd := np.flatnonzero(~usual | jumped)):
             first = found[odd]
@@ -148,17 +141,15 @@ class FrameFit:
     def _first_fit(self, cube: Cube, frames: np.ndarray, expected: np.ndarray) -> tuple[Batch, Estimates, np.ndarray]:
         """Read some frames, fit them with the sequence's modes, and say which are usual."""
         scatter = self._sequence.scatter
-        is_wide = scatter[0] > SETTINGS.frame.wide_scatter
-        poses = self._locator.nearest(cube, frames, expected, scatter[0]) if is_wide else expected
-        batch = Batch(frames, self._resampler.reader.read(cube, frames, poses), poses, expected)
+        batch = Batch(frames, self._resampler.reader.read(cube, frames, expected), expected)
         if not self._sequence.is_two_sided:
-            return batch, *self._fit(batch, poses, np.tile(self._sequence.tilt, (len(frames), 1)), scatter)
-        found, usual = self._fit(batch, poses, self._nearest_tilts(batch), scatter)
+            return batch, *self._fit(batch, expected, np.tile(self._sequence.tilt, (len(frames), 1)), scatter)
+        found, usual = self._fit(batch, expected, self._nearest_tilts(batch), scatter)
         self._try_opposite_tilts(batch, found, usual)
         return batch, found, usual
 
     def _nearest_tilts(self, batch: Batch) -> np.ndarray:
-        regions = self._resampler.region(batch.cutouts, batch.poses)[0] - self._sequence.fixed_pattern
+        regions = self._resampler.region(batch.cutouts, batch.expected)[0] - self._sequence.fixed_pattern
         return nearest_tilts(regions @ self.whiten, self._trial_images)
 
     def _fit(
@@ -239,8 +230,7 @@ class FrameFit:
 
     def _has_jumped(self, residual: np.ndarray) -> np.ndarray:
         """Say which residuals have the shape that a jump of the vortex leaves."""
-        drop = np.sum((residual @ self._jumps) ** 2, axis=1)
-        return (drop > SETTINGS.frame.jump) & (self._sequence.scatter[0] < SETTINGS.frame.wide_scatter)
+        return np.sum((residual @ self._jumps) ** 2, axis=1) > SETTINGS.frame.jump
 
     def _try_opposite_tilts(self, batch: Batch, found: Estimates, usual: np.ndarray) -> None:
         """Average each tilt and its opposite by their chances, and add their spread to its error."""
@@ -275,7 +265,7 @@ class FrameFit:
                 starts[index, :2] = spot
                 elsewhere[index] = True
         poses = self._locator.nearest(cube, frames, starts)
-        there = Batch(frames, self._resampler.reader.read(cube, frames, poses), poses, poses)
+        there = Batch(frames, self._resampler.reader.read(cube, frames, poses), poses)
         free = SETTINGS.priors.free_shift
         tilt = np.tile(self._sequence.tilt, (len(frames), 1))
         moved, usual = self._fit(there, poses, tilt, (free, free, self._sequence.scatter[2]))

@@ -115,10 +115,10 @@ class FrameFlags:
         masked = found.lost > limits.most_lost
         faint = light.flux < limits.least_flux * usual.flux
 
-        # A cloud dims the halo with the core. An open loop has more halo than usual, or has little else.
+        # A cloud dims the halo with the core, while an open loop moves the core's light into the halo.
         coreless = light.concentration < np.maximum(limits.least_concentration * usual.concentration, limits.no_core)
-        mostly_halo = coreless | (light.halo > usual.halo)
-        open_loop = faint & mostly_halo & (light.halo > self._least_halo)
+        is_spread = light.concentration < limits.cloud_concentration * usual.concentration
+        open_loop = faint & (coreless | is_spread) & (light.halo > self._least_halo)
         open_loop &= not self._sequence.is_glowing  # a halo can stand in for part of a glow
         open_loop |= found.seen & coreless
 
@@ -127,16 +127,13 @@ class FrameFlags:
         off_mask = found.seen & ~open_loop & away
         no_star = ~open_loop & np.where(found.seen, faint, ~masked)
 
-        of_gain = SETTINGS.errors.gain_floor * np.hypot(*(found.tilt - self._sequence.tilt).T)
-        harmless = found.variance.max(axis=1) < limits.harmless_error**2 + of_gain**2
-        poor = ~(misfit < limits.most_misfit) & ~harmless
         reasons = {
             Flag.OFF_MASK: off_mask,
             Flag.OPEN_LOOP: open_loop,
             Flag.NO_STAR: no_star,
             Flag.SATURATED: masked & (found.clipped > 0),
             Flag.BAD_PIXELS: masked & (found.clipped == 0),
-            Flag.POOR_FIT: ~(off_mask | no_star | masked) & poor,
+            Flag.POOR_FIT: ~(off_mask | no_star | masked) & ~(misfit < limits.most_misfit),
         }
         flags = sum(int(flag) * raised for flag, raised in reasons.items())
         has_core = (light.concentration > limits.no_core) & (light.flux > limits.trace_of_star * usual.flux)

@@ -109,11 +109,10 @@ class FrameModel:
 
 @dataclass
 class Batch(PerFrame):
-    """Some frames: their numbers, their cutouts, the poses at which those were read, and the `expected` ones."""
+    """Some frames: their numbers, their cutouts, and the poses at which they are `expected` and were read."""
 
     frames: np.ndarray
     cutouts: Cutouts
-    poses: np.ndarray
     expected: np.ndarray
 
 

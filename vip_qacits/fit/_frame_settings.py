@@ -25,9 +25,10 @@ class FrameFitSettings:
     any_amplitudes = 25.0
     moved_vortex = 14.0
     jump = 20.0  # a drop in chi-squared, if the vortex were free, that noise seldom gives
-    wide_scatter = 0.1  # lambda/D: a vortex that scatters by more is first sought at many places
 
     # Behind a clear pupil, where a tilt and its opposite look alike.
+    dark_null = 0.1  # of the image at a tilt of 0.15 lambda/D: an obstruction's leak is several times brighter
+    alike_sides = 0.6  # the image's odd change with a small tilt over its even one, below which a fit can miss the side
     usual_motion = 0.1  # lambda/D rms, of a star about its mean
     same_side = 2.0  # the logarithm of the highest odds that a star has not crossed the vortex
     nulled = 0.025  # lambda/D: a star this near to the vortex leaks less than the model's errors
@@ -56,7 +57,7 @@ class ReferenceSettings:
     sampled_frames = 16  # of a target, whose median gives its flux to a few percent
     disk_scale = 0.8  # lambda/D: a disk's brightness is taken to change on about the scale of the resolution
     # Of the starlight's rms. Any image at all can pass for a disk, so a target that differs from its reference by more
-    # is left to be flagged: that is what a wrong filter or sampling does.
+    # counts as an error of the model: that is what a wrong filter or sampling does.
     most_own_light = 1.0
     reml_steps = 12  # enough for a variance that starts a thousand times too high
 
@@ -66,6 +67,7 @@ class SolverSettings:
 
     tolerance = 7e-3  # lambda/D: a step this short is the last, as the next would be about its square
     longest_step = 0.15  # lambda/D: the image is nearly linear in the tilt over this much
+    precise_steps = 10  # errors: a precise frame goes on until its step is this short, or a fifth of that tolerance
     settled_flux = 0.1  # a larger change of the flux changes the image's slope, and calls for another step
     most_steps = 20  # enough to cross the whole range of tilts
     most_releases = 4  # rounds of choosing which amplitudes to hold at zero; the choice seldom changes after two
@@ -81,11 +83,11 @@ class FlagLimits:
     off_mask = 0.55  # lambda/D: the mask then lets through a quarter of the star's light
     least_flux = 0.5  # of the typical frame's
     least_concentration = 0.55  # the share of the flux that is in the core, over the typical frame's
+    cloud_concentration = 0.75  # the same, by which a faint frame is named: a cloud leaves it at one
     no_core = 0.15  # the same share, whatever the other frames have: that of a seeing-limited image
     least_halo = 0.01  # of the usual flux: the model's errors leave under half as much in an empty frame
     most_unocculted = 0.2  # the share of the core that the mask left untouched, above the typical frame's
     most_misfit = 10.0  # a reduced chi-squared that changing seeing does not reach
-    harmless_error = 0.003  # lambda/D: a misfit that leaves a smaller error is the rounding of a clean image
     most_lost = 0.01  # share of the fitting region that a frame may lack
     trace_of_star = 0.1  # of the usual flux: the model's errors can leave nearly this much in an empty frame
 

@@ -113,14 +113,15 @@ class Locator:
             white = image.image.take(indices) @ self._likelihood.whiten
             white *= image.unit * sampling**2 / self._peak
             # The frame is taken to have the usual flux. With any flux, a pose on the blank sky would fit best of all.
-            costs[index] = np.log(np.mean((white - self._likelihood.mean) ** 2, axis=1, dtype=float) + 0.1)
+            chi2 = np.mean((white - self._likelihood.mean) ** 2, axis=1, dtype=float)
+            costs[index] = np.log(chi2 + SETTINGS.rough.least_chi2)
         return len(resampler.points) / 2 * costs
 
-    def nearest(self, cube: Cube, frames: np.ndarray, starts: np.ndarray, scatter: float | None = None) -> np.ndarray:
-        """Return the poses that fit best near `starts`, about which they have this `scatter` in lambda/D."""
-        scatter = scatter or SETTINGS.rough.reach
-        motions = trial_shifts(min(4 * scatter, SETTINGS.rough.reach))
-        costs = self.costs(cube, frames, starts, motions) + np.sum((motions / scatter) ** 2, axis=1) / 2
+    def nearest(self, cube: Cube, frames: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Return the poses that fit best near `starts`."""
+        reach = SETTINGS.rough.reach
+        motions = trial_shifts(reach)
+        costs = self.costs(cube, frames, starts, motions) + np.sum((motions / reach) ** 2, axis=1) / 2
         return starts + motions[costs.argmin(axis=1)] * self._resampler.sampling
 
 

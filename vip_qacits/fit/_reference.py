@@ -61,7 +61,7 @@ def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: 
     model = replace(model, schedule=Schedule(given * (1, 1, 0), np.zeros(1), offset[None]))
     frames = spread(len(target), SETTINGS.reference.sampled_frames)
     poses = model.schedule.at(frames)
-    batch = Batch(frames, model.resampler.reader.read(target, frames, poses), poses, poses)
+    batch = Batch(frames, model.resampler.reader.read(target, frames, poses), poses)
     noise_ratio = _pixel_noise(batch.cutouts) / (_pixel_noise(training.minimiser.data.cutouts) or np.inf)
 
     # The leak gives the flux roughly, and then a fit allows for the tilt.
@@ -82,13 +82,14 @@ def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: 
         return model, np.zeros(2)
     own_light, starlight = project_out(planes, np.array([found.residual.mean(axis=0), model.image - model.glow]))
     share = own_light.std() / starlight.std()
+    of_model_error = np.full(2, (SETTINGS.errors.floor_per_residual * share) ** 2)
     if share > SETTINGS.reference.most_own_light:
-        return model, np.zeros(2)
+        return model, of_model_error
     model, variance = _allow_for_own_light(model, found.residual, found.tilt.mean(axis=0))
 
     # Unless the star stands well clear of it, that light may as well be an error of the model, and counts as one.
     in_doubt = 1 / (1 + (FrameFit(model).signal / SETTINGS.detection.enough_signal) ** 2)
-    return model, variance + (SETTINGS.errors.floor_per_residual * share * in_doubt) ** 2
+    return model, variance + of_model_error * in_doubt**2
 
 
 def _scale_model(model: FrameModel, flux_ratio: float, noise_ratio: float) -> FrameModel:

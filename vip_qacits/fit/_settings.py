@@ -15,9 +15,11 @@ SMALL = 1e-30  # keeps a sum of squares above zero, even in single precision
 class DetectionSettings:
     """Choosing a sample of the frames, and finding the star in it."""
 
+    least_side = 5.0  # of a frame, for a stop as wide as the pupil: the bright ring, and some background around it
     sample_frames = 48  # more would not improve a covariance with some twenty components
     whole_sequence = 64  # a sequence of no more frames than this is used whole
     enough_signal = 20  # S/N at which a frame's vortex and tilt can be told apart without help from the others
+    brighter_frames = 0.9  # the quantile of the frames that must have it, since the others may be of the sky
     largest_bin = 256  # frames that are averaged to reach that
     good_bin = 0.7  # of the best S/N: bins do not help against a fixed pattern, and smaller ones show more
     least_signal = 8  # S/N of a group's mean; pure noise has less
@@ -48,6 +50,7 @@ class RoughSettings:
     tilt = 0.15  # by which the star may be from the mean image's
     shift = 0.08  # by which the vortex may be from the nearest trial pose
     turn = 0.05  # radians: the same for the pupil
+    least_chi2 = 0.1  # per point: a frame that fits better than this is no surer of its pose
     step = 0.22  # between the places at which a frame's vortex is sought
     reach = 1.8  # from where it is expected, or from the brightest spot
 
@@ -69,10 +72,13 @@ class SearchSettings:
     blob_widths = np.geomspace(0.3, 3, 6)  # a source that is not the star may have any width
     radius = 7.1  # Nyquist steps: the bright part of the image
     furthest = 5.2  # from the brightest spot, which is near the vortex unless it is a companion
-    coarse_step = 0.28  # between the places that are tried near that spot; far from it they are a quarter wider apart
+    coarse_step = 0.28  # between the places that are tried near that spot
+    far_step = 0.35  # and far from it
     fine_step = 0.12
     coarse_angles = np.radians(20) * np.array([0, -1, 1, -2, 2, 4])  # the first three are tried at other scales too
     fine_angles = np.radians(np.arange(-90, 90, 4))  # half a turn leaves the image of an ideal system as it is
+    coarse_directions = np.radians(np.arange(0, 360, 20))  # of a star beside the mask, tried at each place
+    fine_directions = np.radians(np.arange(0, 360, 4))  # the same about a given vortex, from which it can be further
     scales = np.log(1.075) * np.arange(-4, 5)  # logarithms of the factors on the sampling
     refined_places = 3
     same_place = 0.4  # the fit finds its way from this far
@@ -131,8 +137,6 @@ class ComparisonSettings:
 class RegistrationSettings:
     """Finding the pose of every frame of the sample, and the points that all of them have."""
 
-    flux_factor = 2  # by which the flux may grow before the frames are registered again
-    most_passes = 6  # behind a clear pupil, the search's flux can be twenty times too low
     broadening = 3  # of the covariance, since the other frames differ more than those that are alike
     same_orbit = 0.4  # as the sky turns, a companion stays within this of its separation
     turns = np.radians(np.arange(-90, 91, 6))  # that are tried, from the angle of the frames that are alike
@@ -143,8 +147,6 @@ class RegistrationSettings:
     moving_share = 0.1  # of the frames: if more than this are far from the others, the vortex does move
     tilt_range = 0.6  # on each axis, from the mean: the tables hold a little further, which leaves the fit some room
     known_share = 0.8  # of the frames, which must have a point for it to be used
-    known_if_saturated = 0.98  # the same where the core is saturated, since that area changes with the seeing
-    saturated_share = 0.3  # of the frames, from which the core counts as saturated
     least_points = 0.25  # of the fitting region: fewer would be hardly more than the unknowns
 
 
@@ -198,8 +200,7 @@ class VariationSettings:
     least_change = 1e-3  # of the flux: plausible in any template
     glow_change = 0.01  # the same in the glow's, even if there is none on average
     real_mode = 1.2  # a combination of amplitudes varies if it has this many times the variance that errors explain
-    few_frames = 8  # too few to show all the ways in which the amplitudes change
-    unseen_change = 0.3  # of what is plausible: the changes that are allowed where the frames cannot show them
+    unseen_change = 0.3  # of what is plausible: the changes that are allowed before all the frames are registered
     usual_shift = 0.04  # rms: flexure or a re-registration moves a vortex by some tenths of a pixel
     usual_turn = np.radians(8)  # rms: the sky turns by some tens of degrees in a sequence
     slight_motion = 0.8  # of the logarithm of an rms below the usual: a far slighter motion is likely a model error
@@ -222,6 +223,8 @@ class CovarianceSettings:
     companion_range = 0.7, 6  # a nearer one is jitter, and a further one is beyond the fitting region
     companion_step = 0.35  # between the places that are tried: neighbours then span any companion between them
     most_companions = 40  # places: enough for the arc of one that the sky turns by 90 degrees
+    uneven_jitter = (1.0, range(3, 6)), (2.5, (3, 4))  # widths over the jitter's, and the orders of derivative of each
+    jitter_range = 0.1, 0.5  # those derivatives hardly change below the first, and the table ends at the second
     disk_smoothness = 0.8  # a disk is taken to be smooth on about the scale of the resolution
     # Of each point's variance, added as independent noise. The components are only models, and without this the fit
     # leans on the few patterns that none of them happens to make.
@@ -258,7 +261,7 @@ class MinimumSettings:
     # The fit has converged when two rounds together move the mean star and the flux by less than this share of their
     # errors. Each round moves them about half as far as the one before, so all further ones would move them less.
     settled_move = 0.25
-    settled_fall = 20  # of U: a round that gains more is still on its way, even if damping keeps its step short
+    settled_fall = 20  # of U: an early round that gains more is still on its way, even if its step is short
     hopeless_phase = 1.2  # radians rms: the rounds have not been seen to return from there
     early_rounds = 8  # in which a step may well undo the one before
     late_rounds = 20  # from which the motion of the vortex and the places of companions are no longer chosen anew
@@ -275,6 +278,7 @@ class ErrorSettings:
     floor_per_radian = 0.06
     floor_per_residual = 0.15
     gain_floor = 0.025  # the same for the scale of the star's motion: its usual error on calm, simulated nights
+    error_per_jitter = 0.04  # on each axis, for each lambda/D of jitter beyond the usual: that of simulated gusts
     loose_flux = 0.14  # the flux's relative error where only the image's round part tells it, as under jitter
     hiding_residual = 0.2  # of the mean image: simulated rings that leave this much hide half of the star's motion
     most_lost_motion = 0.75  # the most that was seen, under a ring with a tenth of the star's light
@@ -283,6 +287,7 @@ class ErrorSettings:
     vortex_bias = 0.06  # static coma can make a blind fit miss the vortex by this much
     vortex_sigmas = 4  # by which the frames must contradict a given vortex
     measured_angle = 0.7  # of its prior: an angle whose error is larger was not measured, as behind a round pupil
+    kept_sampling = 0.05  # the sampling given stays the unit of the tilts unless it is this far from the true one
     least_sampling = 0.9  # pixels per Nyquist step
     told_apart = 0.1  # of the image: a scalar and a vector vortex differ by a quarter under a tenth of a radian
 

@@ -241,11 +241,9 @@ def solve(
         result.chi2[active] = np.maximum(chi2 - np.sum(step * (gradient + left), axis=1), 0)
         result.power[active] = (now[:, None] @ normal[:, :count, :count] @ now[:, :, None])[:, 0, 0] + TINY
 
-        # A precise frame goes on for longer: the next step would be about the square of this one.
-        precise = 10 * np.sqrt(abs(result.variance[active]).max(axis=1))
-        unsettled = np.hypot(*(result.tilt[active] - now_tilt).T) > precise.clip(
-            settings.tolerance / 5, settings.tolerance
-        )
+        error = np.sqrt(abs(result.variance[active]).max(axis=1))
+        tolerance = np.clip(settings.precise_steps * error, settings.tolerance / 5, settings.tolerance)
+        unsettled = np.hypot(*(result.tilt[active] - now_tilt).T) > tolerance
         unsettled |= problem.cloudy & (abs(step[:, 0]) > settings.settled_flux)
         active = active[unsettled]
         if not len(active):

@@ -10,7 +10,6 @@ from vip_qacits.fit._errors import other_kind_of_vortex
 from vip_qacits.fit._fit import Fit
 from vip_qacits.fit._given import Given
 from vip_qacits.fit.model._templates import jitter_of
-from vip_qacits.fit.training._train import star_stands_out
 from vip_qacits.frames._cube import Cube, plain, spread
 from vip_qacits.loop._reading import Reading
 from vip_qacits.optics._optics import Optics
@@ -80,7 +79,7 @@ class TrainedModel:
         self.count = len(self._cutouts)
         self._train()
         self.warnings = self._list_warnings()
-        self.star_stands_out = star_stands_out(self._fit.training.minimiser)
+        self.star_stands_out = self._fit.training.minimiser.star_stands_out
         readings = [self._read(self._cutouts[index]) for index in spread(self.count, _CHECKED_FRAMES)]
         self.last = readings[-1]
         self.on_mask = bool(np.mean([shows_star_on_mask(reading.flags) for reading in readings]) >= 0.5)

@@ -11,6 +11,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from vip_qacits.fit._settings import SETTINGS
 from vip_qacits.frames._rotation import rotate
 
 # Widths of the Gaussians, in lambda/D. Steps of two are fine enough for a mixture to match any width between them.
@@ -173,9 +174,9 @@ def jitter_of(amplitudes: np.ndarray) -> np.ndarray:
     return np.interp(np.sqrt(brightness), np.sqrt(ring(widths)), widths)
 
 
-# A frame's fit usually starts from the mean tilt. That will not do for a frame far from the others, nor for any behind
-# a clear pupil, where a centred star leaves no light and no slope, and opposite tilts give much the same image.
-# Those start from these trial tilts, in lambda/D and in steps over which a charge of 6 leaks five times as much.
+# A frame's fit usually starts from the mean tilt. That will not do behind a clear pupil, where a centred star leaves no
+# light and no slope, and opposite tilts give much the same image. There it starts from the nearest of these tilts. They
+# are in lambda/D, in steps over which a charge of 6 leaks five times as much.
 TRIAL_TILTS = rotate(np.outer(np.geomspace(0.01, 0.55, 16), [1, 0])[:, None], np.radians(np.arange(0, 360, 20)))
 TRIAL_TILTS = TRIAL_TILTS.reshape(-1, 2)
 PROBES = np.array([[0, 0], [0.05, 0], [-0.05, 0], [0.15, 0]])  # lambda/D
@@ -187,8 +188,10 @@ def is_two_sided(probes: np.ndarray) -> bool:
     Either a centred star is all but dark, or opposite tilts are alike. An obstruction or jitter does away with both.
     """
     centred, right, left, further = probes
-    is_dark = np.linalg.norm(centred) < 0.1 * np.linalg.norm(further)
-    return bool(is_dark or np.linalg.norm(right - left) < 0.6 * np.linalg.norm(right + left - 2 * centred))
+    odd = np.linalg.norm(right - left)
+    even = np.linalg.norm(right + left - 2 * centred)
+    is_dark = np.linalg.norm(centred) < SETTINGS.frame.dark_null * np.linalg.norm(further)
+    return bool(is_dark or odd < SETTINGS.frame.alike_sides * even)
 
 
 def nearest_tilts(frames: np.ndarray, trials: np.ndarray) -> np.ndarray:

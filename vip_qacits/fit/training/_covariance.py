@@ -42,8 +42,6 @@ NOISE = slice(PIXEL_NOISE, PIXEL_NOISE + 2)  # with the photons'
 GLOW_PROFILE = slice(NOISE.stop, NOISE.stop + 2)
 
 _ROUNDING = 1e-4  # of a variance: what single precision may lose in a sum over the points
-_UNEVEN_JITTER = {1.0: range(3, 6), 2.5: (3, 4)}  # widths in units of the jitter, and the orders of derivative of each
-_JITTER_RANGE = 0.1, 0.5  # lambda/D: the derivatives hardly change below the first, and the table ends at the second
 
 
 def inverse_root(covariance: np.ndarray) -> np.ndarray:
@@ -187,10 +185,10 @@ class Covariance:
 
 def _describe_uneven_jitter(solution: Solution, templates: Templates) -> Iterator[np.ndarray]:
     """Yield the covariances of jitter that is not Gaussian, which adds the higher derivatives by the tilt."""
-    jitter = max(float(jitter_of(solution.amplitudes.mean(axis=0))), _JITTER_RANGE[0])
+    jitter = max(float(jitter_of(solution.amplitudes.mean(axis=0))), _COVARIANCE.jitter_range[0])
     at_centre = TableWeights(np.zeros((1, 2)))
-    for factor, orders in _UNEVEN_JITTER.items():
-        width = min(factor * jitter, _JITTER_RANGE[1])
+    for factor, orders in _COVARIANCE.uneven_jitter:
+        width = min(factor * jitter, _COVARIANCE.jitter_range[1])
         for order in orders:
             weights = [
                 np.sqrt(special.comb(order, in_y)) * at_centre.gaussian(width, order - in_y, in_y)[0]

@@ -18,7 +18,7 @@ from vip_qacits.fit._resampler import Resampler, background_planes, project_out
 from vip_qacits.fit._settings import SETTINGS
 from vip_qacits.fit._solver import TINY
 from vip_qacits.fit.model._templates import GLOW
-from vip_qacits.fit.training._solution import Setup
+from vip_qacits.fit.training._solution import Setup, lie_on_a_sky
 from vip_qacits.fit.training._starting_points import Proposal, Search
 from vip_qacits.frames._cube import Cube, binned, spread
 from vip_qacits.frames._peaks import brightest_spot, strongest_peak
@@ -104,7 +104,7 @@ def _choose_sample(cube: Cube, setup: Setup) -> Sample:
         count = _DETECTION.sample_frames if len(bins) > _DETECTION.whole_sequence else len(bins)
         sample = Sample(bins, binning, spread(len(bins), count), given)
         images, noise, _ = _read_regions(sample, next(_list_sources(sample, setup)), setup)
-        signal = np.quantile(_signal_to_noise(images, noise), 0.9)  # of the brighter frames; the others may be sky
+        signal = np.quantile(_signal_to_noise(images, noise), _DETECTION.brighter_frames)
         if signal > _DETECTION.enough_signal:
             return sample
         samples.append(sample)
@@ -120,7 +120,8 @@ def _list_sources(sample: Sample, setup: Setup) -> Iterator[np.ndarray]:
     if not setup.given.is_blind:
         yield poses
         return
-    searched = spread(len(sample.frames), _DETECTION.searched_frames)
+    searched = spread(len(sample.frames), _DETECTION.searched_frames // 2)
+    searched = np.union1d(searched, len(sample.frames) - 1 - searched)  # the same frames if their order is reversed
     spots: list[np.ndarray] = []
 
     def find_next_peak(index: int) -> tuple[np.ndarray, float]:
@@ -169,10 +170,7 @@ def _follow_dithers(sample: Sample, setup: Setup) -> Sample:
 
 
 def _read_regions(sample: Sample, poses: np.ndarray, setup: Setup) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the frames' fitting regions without their background, and the noise of each.
-
-    Also say whether that background is brighter than what stands on it, as a thermal sky is.
-    """
+    """Return the frames' fitting regions without their background, the noise of each, and whether they lie on a sky."""
     resampler = Resampler.centred(setup.camera, setup.coronagraph.step, setup.sampling)
     upright = poses * (1, 1, 0)
     cutouts = resampler.reader.read(sample.cube, sample.frames, upright)
@@ -183,7 +181,7 @@ def _read_regions(sample: Sample, poses: np.ndarray, setup: Setup) -> tuple[np.n
     images = project_out(background_planes(resampler.points[inside]), images[:, inside])
     images[known[:, inside].mean(axis=1) < 0.5] = 0
     gain = np.sqrt(np.median(resampler.white_noise(cutouts, upright).diagonal()[inside]))
-    return images, gain * cutouts.noise * cutouts.unit, bool(np.median(cutouts.plane[:, 0] / cutouts.unit) > 1)
+    return images, gain * cutouts.noise * cutouts.unit, lie_on_a_sky(cutouts)
 
 
 def _prepare_search(

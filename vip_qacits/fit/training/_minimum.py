@@ -197,9 +197,9 @@ class LevenbergMarquardt:
         self._damping = _MINIMUM.later_damping if earlier else _MINIMUM.first_damping
         self._last: tuple[Weights, Posterior] | None = earlier._last if earlier else None  # noqa: SLF001
 
-    def converge(self, rounds: Rounds, most_flux: float = np.inf) -> None:
-        """Go on until the rounds have converged, or have reached their limit, or that of the flux."""
-        while not self.converged and self.rounds < _MINIMUM.most_rounds and self.solution.flux < most_flux:
+    def converge(self, rounds: Rounds) -> None:
+        """Go on until the rounds have converged, or have reached their limit."""
+        while not self.converged and self.rounds < _MINIMUM.most_rounds:
             phase = self.solution.phase
             rounds.run([self.advance])
             # No telescope has such a wavefront, and bending it further would only hide a vortex that was given wrongly.
@@ -237,7 +237,8 @@ class LevenbergMarquardt:
         self.fall = start.value - end.value
         self.misfit = self._compare_with_starlight(end.misfit)
         length = float(np.linalg.norm(move))
-        self.converged = self._last_move + length < _MINIMUM.settled_move and self.fall < _MINIMUM.settled_fall
+        is_on_its_way = self.fall > _MINIMUM.settled_fall and not is_late
+        self.converged = self._last_move + length < _MINIMUM.settled_move and not is_on_its_way
         self._last_move = length
 
     def _find_lower_point(self, objective: Objective, equations: NormalEquations, start: Evaluation) -> Evaluation:
@@ -262,6 +263,16 @@ class LevenbergMarquardt:
     def glow(self) -> float:
         """The peak of the mask's glow over that of the starlight."""
         return float(self.linearised.glow.max() / self.linearised.starlight.max())
+
+    @property
+    def star_stands_out(self) -> bool:
+        """Whether the star has a significant flux, and no point source beside it has far more.
+
+        Any bright thing near the mask can pass for a fixed pattern or a companion, beside a star that is not there.
+        """
+        brightest = max(self.weights.static.companions.max(), self.weights.changing.companions.max())
+        is_detected = self.variances.flux < SETTINGS.detection.undetected**2
+        return bool(is_detected and brightest < SETTINGS.detection.outshone * self.solution.flux)
 
     @property
     def unexplained_share(self) -> float:

@@ -51,7 +51,8 @@ def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Compar
     first = starts.start_likeliest()
     for count in (_COMPARISON.least_rounds, _COMPARISON.least_rounds + 1):
         _catch_up([first], count, rounds)
-        if first.misfit < _COMPARISON.exact:
+        # The model of one polarisation is so free that it can nearly match an image of both.
+        if first.misfit < _COMPARISON.exact and not first.solution.instrument.polarised:
             return Comparison(first, np.zeros(2), None)
 
     fits = [first, *starts.list_others()]

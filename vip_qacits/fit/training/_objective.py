@@ -128,9 +128,6 @@ class Weights:
         if not (data.is_one_frame or is_late):
             self.track, measured_time = self._follow_motion(fits)
         self.correlation_time: float = correlation_time or measured_time
-        # A vortex that is held too soon bends the model, and then seems steady. A bright glow shows it from the start.
-        if before is None and linearised.stellar > 0.5 and data.given.is_blind and not data.is_one_frame:
-            self.track.scatter[:2] = self.track.scatter[:2].clip(SETTINGS.variation.usual_shift)
 
         self.displacement = solution.resampler.motion(self.track.expected, solution.poses)
         steps, errors, chi2 = fits.solve(self.displacement, self.track.scatter)

@@ -17,7 +17,7 @@ from vip_qacits.fit.model._coronagraph import LYOT_MODES
 from vip_qacits.fit.model._parameters import AFTER_MASK, AMPLITUDES, ARMS, SHARED, STATIC_MODES, TABLE, VORTEX, locate
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TEMPLATES, UNOCCULTED, VIBRATION, WIND
 from vip_qacits.fit.training._covariance import BANDS, pool_bands
-from vip_qacits.fit.training._solution import Solution, TrainingData
+from vip_qacits.fit.training._solution import Solution, TrainingData, lie_on_a_sky
 
 _PRIORS = SETTINGS.priors
 _HELD = 1e-6  # the spread of a parameter that is held, over its usual one
@@ -62,7 +62,9 @@ def estimate_priors(
     rows, means, spread = map(np.array, zip(*evidence))
     scales = spread**2
 
-    heavy = np.r_[np.flatnonzero(TABLE.heavy_tailed), SHARED : len(rows)]
+    # A glow looks much like a star that the mask lets through, and on a thermal sky it is by far the likelier.
+    is_heavy = TABLE.heavy_tailed & ~((TABLE.name == "unocculted") & lie_on_a_sky(data.cutouts))
+    heavy = np.r_[np.flatnonzero(is_heavy), SHARED : len(rows)]
     freedom = np.full(len(rows), _PRIORS.degrees_of_freedom)
     if solution.shared[_GLOW].sum() > 0:
         freedom[_GLOW] = _PRIORS.glow_freedom / TABLE.length[_GLOW]
@@ -221,8 +223,6 @@ def amplitude_modes(mean: np.ndarray, fitted: np.ndarray, covariance: np.ndarray
     plausible = plausible_changes(mean)
     power, axes = np.linalg.eigh(square((modes / plausible).T))
     modes = (axes / np.sqrt(1 + power.clip(0))).T @ modes  # none may exceed what is plausible
-    if len(fitted) < _VARIATION.few_frames:
-        modes = np.r_[modes, _VARIATION.unseen_change * np.diag(plausible)]
     return np.r_[SETTINGS.priors.flux_change * mean[None], modes]
 
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from vip_qacits.centering._flags import Flag
 from vip_qacits.fit._frame_fit import FrameFit
 from vip_qacits.fit._frame_model import Estimates, FrameModel, Schedule
 from vip_qacits.fit._pose_search import Locator, trial_shifts
@@ -183,8 +182,6 @@ def _find_smooth_turn(costs: np.ndarray, direction: int) -> tuple[float, np.ndar
 
 def _find_ordinary(flags: np.ndarray, found: Estimates, model: FrameModel) -> np.ndarray:
     """Say which frames are fit to train on."""
-    if np.hypot(*model.tilt) >= SETTINGS.flags.off_mask:  # the usual frame is off the mask itself
-        flags = flags & ~int(Flag.OFF_MASK)
     ordinary = (flags == 0) & (abs(found.tilt - model.tilt) < _REGISTRATION.tilt_range).all(axis=1)
     if not ordinary.any():
         return ordinary

@@ -60,12 +60,16 @@ class TrainingData:
         return float(np.median(self.cutouts.noise * self.cutouts.unit))
 
 
+def lie_on_a_sky(cutouts: Cutouts) -> bool:
+    """Say whether the background is brighter than what stands on it, as a thermal sky is. The mask then glows too."""
+    return bool(np.median(cutouts.plane[:, 0] / cutouts.unit) > 1)
+
+
 def choose_usable(resampler: Resampler, cutouts: Cutouts, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return which frames and points to use: not the points that many frames lack, nor the frames that lack others."""
     limits = SETTINGS.registration
     known = resampler.region(cutouts, poses, slack=-1)[1]  # the outermost pixels have neighbours on one side only
-    is_saturated = np.mean(cutouts.clipped > 0) > limits.saturated_share
-    points = known.mean(axis=0) > (limits.known_if_saturated if is_saturated else limits.known_share)
+    points = known.mean(axis=0) > limits.known_share
     if known[:, points].all(axis=1).mean() < 0.5:
         points = known.all(axis=0)
     if points.mean() < limits.least_points:
@@ -201,8 +205,6 @@ class Linearised:
         f_i: each frame's core over the mean, which scales the static speckles.
     starlight, glow : ndarray, shape (point,)
         The two parts of the mean model.
-    stellar : float
-        The share of the model's power that is not the glow's.
     """
 
     def __init__(self, data: TrainingData, solution: Solution, cached: CachedTemplates | None = None) -> None:
@@ -237,10 +239,8 @@ class Linearised:
         model = templates.images(self.mixture)
         self.glow = amplitudes[:, GLOW].mean(axis=0) @ self.design[0, GLOW]
         self.starlight = model.mean(axis=0) - self.glow
-        # Speckles follow the star's core. What the model misses of a glow does not.
-        core = (amplitudes @ CORE).clip(solution.flux / 10)
-        self.stellar = np.sum(self.starlight**2) / np.sum(self.starlight**2 + self.glow**2)
-        self.brightness = 1 + self.stellar * (core / core.mean() - 1)
+        core = (amplitudes @ CORE).clip(SETTINGS.flags.trace_of_star * solution.flux)
+        self.brightness = core / core.mean()
         self.residual = project_out(self.planes, self.observed - model - np.outer(self.brightness, solution.speckles))
 
     def _find_patterns(self) -> np.ndarray:

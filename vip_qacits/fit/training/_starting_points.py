@@ -198,17 +198,16 @@ class _Likelihood(RoughLikelihood):
     def amplitudes(self, values: np.ndarray) -> np.ndarray:
         """Return the amplitudes of the star, and of any glow, for the `values` [point] of one trial."""
         hypothesis = self._hypothesis
+        if hypothesis.is_glowing:
+            # A glow can pass for a star of any flux, so the star starts with the share that the hypothesis gives it.
+            flux = np.ptp(values) / hypothesis.mean.max() / (1 + _SEARCH.glow)
+            amplitudes = flux * hypothesis.amplitudes
+            amplitudes[GLOW] = np.linalg.lstsq(self._background.T, values - flux * self.image, rcond=None)[0][:-3]
+            return amplitudes
         (of_mean,), _, (chi2,) = self._fit(values[None])
         # A strong aberration leaves nothing like the mean image. Its speckles then tell the flux, to a factor of two.
         of_speckles = np.sqrt(chi2 / len(values)) / 2
-        flux = max(of_mean, max(of_speckles, _SEARCH.least_flux) * self._presumed_flux)
-        if not hypothesis.is_glowing:
-            return flux * hypothesis.amplitudes
-        # A glow can pass for a far brighter star, and the fit would not find its way down from there.
-        flux = min(flux, np.ptp(values) / hypothesis.mean.max() / (1 + _SEARCH.glow))
-        amplitudes = flux * hypothesis.amplitudes
-        amplitudes[GLOW] = np.linalg.lstsq(self._background.T, values - flux * self.image, rcond=None)[0][:-3]
-        return amplitudes
+        return max(of_mean, max(of_speckles, _SEARCH.least_flux) * self._presumed_flux) * hypothesis.amplitudes
 
 
 @dataclass
@@ -347,7 +346,7 @@ class Search:
         on_mask = self._hypotheses.on_mask
         angles = _SEARCH.coarse_angles
         near = disc_grid(_SEARCH.coarse_step, SETTINGS.rough.reach)
-        far = disc_grid(_SEARCH.coarse_step * 5 / 4, _SEARCH.furthest)
+        far = disc_grid(_SEARCH.far_step, _SEARCH.furthest)
         far = far[np.hypot(*far.T) > SETTINGS.rough.reach]
         parts = [
             self._try(on_mask, near, angles),
@@ -391,7 +390,7 @@ class Search:
         """Return the best star beside the mask. Turning the pose tries every direction of its tilt."""
         is_blind = self._given.is_blind
         off_mask = [each for each in self._hypotheses.off_mask if each.tilt < _SEARCH.blind_tilt or not is_blind]
-        directions = np.radians(np.arange(0, 360, 20 if is_blind else 4))
+        directions = _SEARCH.coarse_directions if is_blind else _SEARCH.fine_directions
         return self._try(off_mask, disc_grid(_SEARCH.coarse_step, _SEARCH.blind_tilt), directions).best
 
     def _describe(self, trial: _Trials) -> Proposal:

@@ -45,14 +45,8 @@ def train(
     rounds.begin("finding the star", 0.1)
     sample, comparison = _choose_star(cube, Setup(coronagraph, camera, sampling, given), rounds)
     rounds.begin("fitting the optics", 1)
-    # A model of far too faint a star may put frames on the wrong side of the vortex, so they are then registered again.
-    minimiser = comparison.best
-    for _ in range(SETTINGS.registration.most_passes):
-        minimiser, registered = register_frames(minimiser, sample, camera)
-        most_flux = SETTINGS.registration.flux_factor * minimiser.solution.flux
-        minimiser.converge(rounds, most_flux)
-        if minimiser.solution.flux < most_flux:
-            break
+    minimiser, registered = register_frames(comparison.best, sample, camera)
+    minimiser.converge(rounds)
     must_check = given.check_vortex and not given.is_blind
     vortex_residual = _check_vortex(minimiser, rounds) if must_check else np.zeros(2)
     return Training(make_frame_model(minimiser, registered, camera), minimiser, comparison, given.flux, vortex_residual)
@@ -69,7 +63,7 @@ def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, Comp
         most_glow = SETTINGS.detection.sky_glow if detection.may_be_sky else SETTINGS.detection.only_glow
         if not (best.glow <= most_glow and best.solution.shared[AMPLITUDES][UNOCCULTED] <= best.solution.flux / 2):
             continue
-        unexplained = best.unexplained_share if star_stands_out(best) else np.inf
+        unexplained = best.unexplained_share if best.star_stands_out else np.inf
         if unexplained < SETTINGS.warnings.most_residual:
             return detection.sample, comparison
         doubtful.append((unexplained >= SETTINGS.warnings.fatal_residual, detection.sample, comparison))
@@ -80,16 +74,6 @@ def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, Comp
             "hide the star, subtract the sky."
         )
     return min(doubtful, key=lambda source: source[0])[1:]
-
-
-def star_stands_out(fit: LevenbergMarquardt) -> bool:
-    """Say whether the star has a significant flux, and no point source beside it has far more.
-
-    Any bright thing near the mask can be explained as a fixed pattern or a companion, beside a star that is not there.
-    """
-    brightest = max(fit.weights.static.companions.max(), fit.weights.changing.companions.max())
-    is_detected = fit.variances.flux < SETTINGS.detection.undetected**2
-    return bool(is_detected and brightest < SETTINGS.detection.outshone * fit.solution.flux)
 
 
 def _use_given_flux(detection: Detection, setup: Setup) -> tuple[Detection, Setup]:

@@ -1,0 +1,110 @@
+"""Nights that need one particular step of the fit. Without that step, each is lost, or is measured far worse."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from departures import Night, simulate
+from helpers import CALM, ideal_cube, rms, spiral
+from scipy import ndimage
+
+import vip_qacits as vq
+
+pytestmark = pytest.mark.accuracy
+
+
+def check(truth, found, limit):
+    """Hold the error to `limit` lambda/D, and to the error bars."""
+    assert found.good.mean() > 0.9
+    miss = (found.star_xy - truth.star_xy)[found.good]
+    assert rms(miss) / truth.sampling < limit
+    assert rms(miss / np.hypot(found.star_err[found.good], found.star_sys_err)) / np.sqrt(2) < 2.5
+
+
+def check_night(night, limit):
+    truth = simulate(night)
+    check(truth, vq.estimate_centering(truth.cube, night.system), limit)
+
+
+def move_along_x(truth, index, distance):
+    """Move one frame, with its vortex and its star, by a `distance` in lambda/D."""
+    truth.cube[index] = ndimage.shift(truth.cube[index], (0, distance * truth.sampling), order=5, mode="nearest")
+    truth.star_xy[index, 0] += distance * truth.sampling
+
+
+def test_a_leak_that_is_lost_among_a_companions_rings_is_sought_in_the_middle():
+    check_night(Night("nirc2_lp", 10, seed=8, companion=(4, 0.6, 0)), 0.1)
+
+
+def test_a_companion_is_expected_all_along_its_arc():
+    check_night(Night("nirc2_lp", 30, seed=7, companion=(2.5, 0.1, 150)), 0.015)
+
+
+def test_a_vortex_that_moves_by_more_than_its_errors_is_freed_whatever_the_spectrum():
+    check_night(Night("nirc2_lp", 29, seed=8030, vortex_drift=0.26, signal_to_noise=22, aberration=0.17), 0.055)
+
+
+@pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
+def test_frames_are_not_binned_further_than_a_fixed_pattern_allows():
+    truth = simulate(Night("nirc2_lp", 40, seed=9, signal_to_noise=8))
+    pattern = np.random.default_rng(0).normal(0, 1e5 * truth.sampling / 8, truth.cube.shape[1:])
+    check(truth, vq.estimate_centering(truth.cube + pattern, "nirc2_lp"), 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
+def test_frames_that_each_lack_another_patch_are_right_or_flagged():
+    truth = simulate(Night("naco_lp", 12, seed=9))
+    for index, frame in enumerate(truth.cube):
+        x, y = np.rint(truth.star_xy[index] + 14 * np.array([np.cos(index / 2), np.sin(index / 2)])).astype(int)
+        frame[y - 5 : y + 6, x - 5 : x + 6] = np.nan
+    found = vq.estimate_centering(truth.cube, "naco_lp")
+    assert abs(found.star_xy - truth.star_xy)[found.good].max(initial=0) / truth.sampling < 0.1
+
+
+def test_a_slight_jump_of_the_vortex_is_no_tilt_although_the_frame_fits():
+    truth = simulate(Night("nirc2_lp", 44, seed=6))
+    for index, distance in zip(range(20, 44, 4), (0.08, 0.12, 0.16, 0.2, 0.3, 0.4)):
+        move_along_x(truth, index, distance)
+    check(truth, vq.estimate_centering(truth.cube, "nirc2_lp", reference=truth.cube[:20]), 0.02)
+
+
+def test_two_frames_that_were_taken_elsewhere_leave_the_vortex_steady():
+    truth = simulate(Night("naco_lp", 24, seed=4))
+    for index in (5, 17):
+        move_along_x(truth, index, 0.4)
+    found = vq.estimate_centering(truth.cube, "naco_lp")
+    check(truth, found, 0.03)
+    assert np.ptp(np.delete(found.vortex_xy, (5, 17), axis=0), axis=0).max() < 0.01
+
+
+def test_a_simulation_at_one_wavelength_is_read_exactly_with_the_broadband_preset():
+    tilts = spiral(0.4, 10)
+    cube = ideal_cube(vq.get_system("nirc2_lp", bandwidth=0), tilts)
+    assert rms(vq.estimate_centering(cube, "nirc2_lp", sampling=4).star_xy - (24 + 4 * tilts)) / 4 < 0.002
+
+
+@pytest.mark.parametrize(("seed", "peak", "width"), [(7, 5, 0.6), (17, 4, 0.65)])
+def test_a_glow_on_a_thermal_sky_is_not_taken_for_a_mask_that_leaks(seed, peak, width):
+    truth = simulate(Night("naco_lp", 20, seed))
+    y, x = np.indices(truth.cube.shape[1:])
+    radius = np.hypot(x - truth.vortex_xy[0, 0], y - truth.vortex_xy[0, 1]) / truth.sampling
+    with pytest.warns(vq.QacitsWarning, match="glow outshines"):
+        found = vq.estimate_centering(truth.cube + 1e5 * (20 + peak * np.exp(-((radius / width) ** 2) / 2)), "naco_lp")
+    check(truth, found, 0.06)
+
+
+def test_a_mask_that_leaks_far_more_than_its_preset_is_no_glow():
+    truth = vq.simulate_sequence(vq.get_system("naco_lp", leakage=0.03), 16, CALM, seed=2)
+    check(truth, vq.estimate_centering(truth.cube, "naco_lp"), 0.01)
+
+
+@pytest.mark.parametrize("system", ["nirc2_lp", "eris_lp"])
+def test_the_errors_of_frames_in_a_gust_hold(system):
+    gusts = np.arange(3, 40, 7)
+    calm = vq.simulate_sequence(system, 40, CALM, seed=11)
+    shaking = vq.simulate_sequence(system, len(gusts), replace(CALM, jitter=0.28, subexposures=16), seed=11)
+    cube, star = calm.cube.copy(), calm.star_xy.copy()
+    cube[gusts], star[gusts] = shaking.cube, shaking.star_xy
+    found = vq.estimate_centering(cube, system)
+    miss = found.star_xy - star
+    assert rms((miss - np.median(miss, axis=0))[gusts] / found.star_err[gusts]) / np.sqrt(2) < 1.8
