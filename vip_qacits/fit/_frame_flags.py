@@ -127,13 +127,16 @@ class FrameFlags:
         off_mask = found.seen & ~open_loop & away
         no_star = ~open_loop & np.where(found.seen, faint, ~masked)
 
+        of_gain = SETTINGS.errors.gain_floor * np.hypot(*(found.tilt - self._sequence.tilt).T)
+        harmless = found.variance.max(axis=1) < limits.harmless_error**2 + of_gain**2
+        poor = ~(misfit < limits.most_misfit) & ~harmless
         reasons = {
             Flag.OFF_MASK: off_mask,
             Flag.OPEN_LOOP: open_loop,
             Flag.NO_STAR: no_star,
             Flag.SATURATED: masked & (found.clipped > 0),
             Flag.BAD_PIXELS: masked & (found.clipped == 0),
-            Flag.POOR_FIT: ~(off_mask | no_star | masked) & ~(misfit < limits.most_misfit),
+            Flag.POOR_FIT: ~(off_mask | no_star | masked) & poor,
         }
         flags = sum(int(flag) * raised for flag, raised in reasons.items())
         has_core = (light.concentration > limits.no_core) & (light.flux > limits.trace_of_star * usual.flux)

@@ -88,6 +88,7 @@ class FlagLimits:
     least_halo = 0.01  # of the usual flux: the model's errors leave under half as much in an empty frame
     most_unocculted = 0.2  # the share of the core that the mask left untouched, above the typical frame's
     most_misfit = 10.0  # a reduced chi-squared that changing seeing does not reach
+    harmless_error = 0.003  # lambda/D: a misfit that leaves a smaller error is the rounding of a clean image
     most_lost = 0.01  # share of the fitting region that a frame may lack
     trace_of_star = 0.1  # of the usual flux: the model's errors can leave nearly this much in an empty frame
 

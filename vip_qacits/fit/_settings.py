@@ -257,7 +257,7 @@ class MinimumSettings:
     stale_shift = 0.15
     stale_phase = 0.25  # radians rms
     stale_stop = 0.025  # D
-    linear_stop = 1.0  # pixels of the pupil, by which an edge of the stop may move before it is drawn anew
+    linear_stop = 0.25  # pixels of the pupil, by which an edge of the stop may move before it is drawn anew
     # The fit has converged when two rounds together move the mean star and the flux by less than this share of their
     # errors. Each round moves them about half as far as the one before, so all further ones would move them less.
     settled_move = 0.25
