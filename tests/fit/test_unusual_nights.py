@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from accuracy import Scene
 from departures import Night, simulate
 from helpers import CALM, ideal_cube, rms, spiral
 from scipy import ndimage
@@ -75,6 +76,11 @@ def test_two_frames_that_were_taken_elsewhere_leave_the_vortex_steady():
     found = vq.estimate_centering(truth.cube, "naco_lp")
     check(truth, found, 0.03)
     assert np.ptp(np.delete(found.vortex_xy, (5, 17), axis=0), axis=0).max() < 0.01
+
+
+def test_a_misfit_that_leaves_no_error_flags_no_frame(data):
+    """These frames have almost no noise, so the model's slightest error is a chi-squared of hundreds."""
+    assert Scene(data / "other_simulators/heeps_cvc_l_ramp.fits").measure().good.all()
 
 
 def test_a_simulation_at_one_wavelength_is_read_exactly_with_the_broadband_preset():
