@@ -117,7 +117,7 @@ class FrameFlags:
 
         # A cloud dims the halo with the core, while an open loop moves the core's light into the halo.
         coreless = light.concentration < np.maximum(limits.least_concentration * usual.concentration, limits.no_core)
-        is_spread = light.concentration < limits.cloud_concentration * usual.concentration
+        is_spread = (light.concentration < limits.cloud_concentration * usual.concentration) | (light.halo > usual.halo)
         open_loop = faint & (coreless | is_spread) & (light.halo > self._least_halo)
         open_loop &= not self._sequence.is_glowing  # a halo can stand in for part of a glow
         open_loop |= found.seen & coreless

@@ -51,8 +51,7 @@ def compare_models(detection: Detection, setup: Setup, rounds: Rounds) -> Compar
     first = starts.start_likeliest()
     for count in (_COMPARISON.least_rounds, _COMPARISON.least_rounds + 1):
         _catch_up([first], count, rounds)
-        # The model of one polarisation is so free that it can nearly match an image of both.
-        if first.misfit < _COMPARISON.exact and not first.solution.instrument.polarised:
+        if first.misfit < _COMPARISON.exact and not starts.is_kind_in_doubt:
             return Comparison(first, np.zeros(2), None)
 
     fits = [first, *starts.list_others()]
@@ -155,6 +154,16 @@ class _StartingPoints:
         # The first aberration must not make more light than the frames have.
         self._first_phase = min(_COMPARISON.first_phase, np.sqrt(unit / (best.amplitudes @ CORE)))
 
+    @property
+    def _may_be_monochromatic(self) -> bool:
+        has_no_noise = np.median(self._data.cutouts.noise) < _COMPARISON.no_noise
+        return bool(has_no_noise and self._setup.coronagraph.train.bandwidth)
+
+    @property
+    def is_kind_in_doubt(self) -> bool:
+        """Whether a close match may be of the wrong kind of light. One polarisation can nearly match both."""
+        return self._described.polarised or self._may_be_monochromatic
+
     def start_likeliest(self) -> LevenbergMarquardt:
         """Return the fit from the best proposal, with the instrument as it was described."""
         return self._start_nearly_flat(self._proposals[0], self._described)
@@ -172,7 +181,7 @@ class _StartingPoints:
         if train.mask != "fqpm":
             kinds.append(replace(self._described, polarised=not self._described.polarised))
         other_kinds = kinds[1:]
-        if train.bandwidth and np.median(self._data.cutouts.noise) < _COMPARISON.no_noise:
+        if self._may_be_monochromatic:
             other_kinds += [replace(kind, broadband=False) for kind in kinds]
 
         fits = [self._start_nearly_flat(proposal, self._described) for proposal in others]

@@ -59,7 +59,8 @@ def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, Comp
         rounds.begin("comparing starting points", 0.5)
         comparison = compare_models(*_use_given_flux(detection, setup), rounds)
         best = comparison.best
-        if best.glow > 1:  # what starlight there seems to be under so bright a glow may yet fade away
+        # Where a glow gives most of a good match, what seems to be starlight may yet fade away.
+        if best.glow > 1 and best.misfit < SETTINGS.warnings.most_residual:
             best.converge(rounds)
         # It must be more than a glow alone, or a star that the mask has not touched.
         most_glow = SETTINGS.detection.sky_glow if detection.may_be_sky else SETTINGS.detection.only_glow
