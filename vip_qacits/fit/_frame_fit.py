@@ -125,6 +125,13 @@ class FrameFit:
         """Measure some frames, which are `expected` at these poses. Unless `blind`, their vortex is there."""
         batch, found, usual = self._first_fit(cube, frames, expected)
         scatter = self._sequence.scatter
+        # From the mean tilt, a frame far from it can go the wrong way, as when a loop has pulled the star in.
+        if not self._sequence.is_two_sided and len(odd := np.flatnonzero(~usual)):
+            again, usual_now = self._fit(batch[odd], expected[odd], self._nearest_tilts(batch[odd]), scatter)
+            found.keep_better(odd, again)
+            found[odd[usual_now]] = again[usual_now]
+            usual[odd] = usual_now
+
         jumped = self._has_jumped(found.residual) & usual & blind
         if len(odd := np.flatnonzero(~usual | jumped)):
             first = found[odd]

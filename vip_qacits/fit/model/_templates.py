@@ -174,9 +174,9 @@ def jitter_of(amplitudes: np.ndarray) -> np.ndarray:
     return np.interp(np.sqrt(brightness), np.sqrt(ring(widths)), widths)
 
 
-# A frame's fit usually starts from the mean tilt. That will not do behind a clear pupil, where a centred star leaves no
-# light and no slope, and opposite tilts give much the same image. There it starts from the nearest of these tilts. They
-# are in lambda/D, in steps over which a charge of 6 leaks five times as much.
+# A frame's fit usually starts from the mean tilt. That will not do for a frame far from the others, nor for any behind
+# a clear pupil, where a centred star leaves no light and no slope, and opposite tilts give much the same image.
+# Those start from these trial tilts, in lambda/D and in steps over which a charge of 6 leaks five times as much.
 TRIAL_TILTS = rotate(np.outer(np.geomspace(0.01, 0.55, 16), [1, 0])[:, None], np.radians(np.arange(0, 360, 20)))
 TRIAL_TILTS = TRIAL_TILTS.reshape(-1, 2)
 PROBES = np.array([[0, 0], [0.05, 0], [-0.05, 0], [0.15, 0]])  # lambda/D
