@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from accuracy import Scene
 from departures import Night, simulate
-from helpers import CALM, SCENE, ideal_cube, is_right_or_warned_of, rms, spiral
+from helpers import CALM, ideal_cube, is_right_or_warned_of, rms, spiral
 from scipy import ndimage
 
 import vip_qacits as vq
@@ -64,15 +64,6 @@ def test_frames_that_each_lack_another_patch_are_right_or_flagged():
         frame[y - 5 : y + 6, x - 5 : x + 6] = np.nan
     found = vq.estimate_centering(truth.cube, "naco_lp")
     assert abs(found.star_xy - truth.star_xy)[found.good].max(initial=0) / truth.sampling < 0.1
-
-
-def test_a_frame_across_the_vortex_from_the_training_is_found():
-    system = vq.get_system("huby2015_keck")
-    sensor = vq.TiltSensor(system, (24, 24), psf=system.psf(**SCENE), sampling=4)
-    sensor(system.image((0.4, 0), **SCENE))
-    reading = sensor(system.image((-0.19, 0), **SCENE))
-    assert not reading.flags
-    np.testing.assert_allclose(reading.tilt, (-0.19, 0), atol=0.01)
 
 
 def test_a_slight_jump_of_the_vortex_is_no_tilt_although_the_frame_fits():

@@ -54,6 +54,7 @@ def test_vip_derotates_a_companion_to_its_position_angle():
 
 @pytest.mark.parametrize("method", ["dual", "inner", "outer", pytest.param("fit", marks=pytest.mark.accuracy)])
 def test_the_loop_pulls_in(method):
+    """The loop overshoots, so the fit must find a star on the other side of the vortex from its training."""
     start = (0.2, 0.1) if method == "inner" else (0.4, 0)
     sensor = vq.TiltSensor(KECK, (24, 24), method=method, psf=1e8 * KECK.psf(**SCENE), sampling=4)
     history = vq.simulate_loop(KECK, sensor, 60, tilt=start, **SCENE)
