@@ -164,7 +164,8 @@ def test_derivatives_by_the_stop_and_the_leak(scene):
     """The stop's are from the star's main functions alone, so they are less exact."""
     found = scene.fields(scene.terms).sensitivity().derivatives(WEIGHTS).terms
     for term, name in enumerate(STOP_TERMS, STOP.start):
-        assert_close(found[:, term], scene.difference(term, 0.1 if name == "angle" else 1e-3), 0.03)
+        step = 0.4 if name == "angle" else 1e-3  # a smaller turn of a nearly round stop is lost in rounding
+        assert_close(found[:, term], scene.difference(term, step), 0.03)
     assert_close(found[:, OBSTRUCTION], scene.difference(OBSTRUCTION, 1e-3), 0.03)
     for term in range(LEAK.start, LEAK.stop):
         expected = scene.difference(term, 0.01)

@@ -287,7 +287,7 @@ def _in_npy(path: Path) -> list[Stored]:
             raise ValueError(f"its type is {array.dtype}")
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} is truncated, or holds Python objects ({error}). Save plain numbers.") from None
-    order: Any = "F" if np.isfortran(array) else "C"
+    order: Any = "F" if array.flags.fnc else "C"
     return [Stored(Mapped(partial(_open_unpacked, path), array.offset, array.dtype, array.shape, order))]
 
 
