@@ -86,6 +86,15 @@ def stored_sample():
     return made_up(tilt=tilt, flags=[0, 1, 0, 0, 4, 0], **details).reject(max_offset=0.22, tolerate="off_mask")
 
 
+def check(truth, found, limit, frame_to_frame=None):
+    """Hold the error to `limit` lambda/D, and to the error bars."""
+    assert found.good.mean() > 0.9
+    miss = (found.star_xy - truth.star_xy)[found.good]
+    assert rms(miss) / truth.sampling < limit
+    assert rms(miss - miss.mean(axis=0)) / truth.sampling < (frame_to_frame or limit)
+    assert rms(miss / np.hypot(found.star_err[found.good], found.star_sys_err)) / np.sqrt(2) < 2.5
+
+
 def is_right_or_warned_of(found, star_xy, *codes):
     """Say whether a result has a warning with one of these `codes`, or good frames within three error bars in rms."""
     if any(warning.code in codes and warning.doubts_positions for warning in found.warnings):

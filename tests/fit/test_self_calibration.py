@@ -6,7 +6,7 @@ import hcipy
 import numpy as np
 import pytest
 from departures import Night, simulate
-from helpers import CALM, is_right_or_warned_of, rms
+from helpers import CALM, check, is_right_or_warned_of, rms
 from scipy import ndimage
 
 import vip_qacits as vq
@@ -18,15 +18,6 @@ HEXAGON = "nirc2_lp_fixedhex"
 def measured(night, **options):
     truth = simulate(night)
     return truth, vq.estimate_centering(truth.cube, night.system, **options)
-
-
-def check(truth, found, limit, frame_to_frame=None):
-    """Hold the error to `limit` lambda/D, and to the error bars."""
-    assert found.good.mean() > 0.9
-    miss = (found.star_xy - truth.star_xy)[found.good]
-    assert rms(miss) / truth.sampling < limit
-    assert rms(miss - miss.mean(axis=0)) / truth.sampling < (frame_to_frame or limit)
-    assert rms(miss / np.hypot(found.star_err[found.good], found.star_sys_err)) / np.sqrt(2) < 2.5
 
 
 def off_by(angles, truth, symmetry=60):

@@ -6,20 +6,12 @@ import numpy as np
 import pytest
 from accuracy import Scene
 from departures import Night, simulate
-from helpers import CALM, ideal_cube, is_right_or_warned_of, rms, spiral
+from helpers import CALM, check, ideal_cube, is_right_or_warned_of, rms, spiral
 from scipy import ndimage
 
 import vip_qacits as vq
 
 pytestmark = pytest.mark.accuracy
-
-
-def check(truth, found, limit):
-    """Hold the error to `limit` lambda/D, and to the error bars."""
-    assert found.good.mean() > 0.9
-    miss = (found.star_xy - truth.star_xy)[found.good]
-    assert rms(miss) / truth.sampling < limit
-    assert rms(miss / np.hypot(found.star_err[found.good], found.star_sys_err)) / np.sqrt(2) < 2.5
 
 
 def check_night(night, limit):
@@ -58,6 +50,7 @@ def test_frames_are_not_binned_further_than_a_fixed_pattern_allows():
 
 @pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
 def test_frames_that_each_lack_another_patch_are_right_or_flagged():
+    """No frame has all the points that most others have, which must not leave the training without a frame."""
     truth = simulate(Night("naco_lp", 12, seed=9))
     for index, frame in enumerate(truth.cube):
         x, y = np.rint(truth.star_xy[index] + 14 * np.array([np.cos(index / 2), np.sin(index / 2)])).astype(int)

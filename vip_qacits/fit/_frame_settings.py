@@ -67,7 +67,8 @@ class SolverSettings:
 
     tolerance = 7e-3  # lambda/D: a step this short is the last, as the next would be about its square
     longest_step = 0.15  # lambda/D: the image is nearly linear in the tilt over this much
-    precise_steps = 10  # errors: a precise frame goes on until its step is this short, or a fifth of that tolerance
+    # The tolerance of a precise frame is this many times its error, but at least a fifth of the usual tolerance.
+    precise_steps = 10
     settled_flux = 0.1  # a larger change of the flux changes the image's slope, and calls for another step
     most_steps = 20  # enough to cross the whole range of tilts
     most_releases = 4  # rounds of choosing which amplitudes to hold at zero; the choice seldom changes after two
@@ -83,7 +84,7 @@ class FlagLimits:
     off_mask = 0.55  # lambda/D: the mask then lets through a quarter of the star's light
     least_flux = 0.5  # of the typical frame's
     least_concentration = 0.55  # the share of the flux that is in the core, over the typical frame's
-    cloud_concentration = 0.75  # the same, by which a faint frame is named: a cloud leaves it at one
+    cloud_concentration = 0.75  # the same: a faint frame with less is in open loop, since a cloud leaves it at one
     no_core = 0.15  # the same share, whatever the other frames have: that of a seeing-limited image
     least_halo = 0.01  # of the usual flux: the model's errors leave under half as much in an empty frame
     most_unocculted = 0.2  # the share of the core that the mask left untouched, above the typical frame's

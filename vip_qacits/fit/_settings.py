@@ -281,7 +281,7 @@ class ErrorSettings:
     error_per_jitter = 0.04  # on each axis, for each lambda/D of jitter beyond the usual: that of simulated gusts
     loose_flux = 0.14  # the flux's relative error where only the image's round part tells it, as under jitter
     hiding_residual = 0.2  # of the mean image: simulated rings that leave this much hide half of the star's motion
-    most_lost_motion = 0.75  # the most that was seen, under a ring with a tenth of the star's light
+    most_lost_motion = 0.75  # makes that error three times the motion; a ring can hide more (see the method's limits)
     usual_elongation = 0.04  # (lambda/D)^2: what a vibration of 0.2 lambda/D adds to the variance along its axis
     hidden_companion = 0.8  # the separation at which the model takes the most of a companion for jitter
     vortex_bias = 0.06  # static coma can make a blind fit miss the vortex by this much
