@@ -30,7 +30,7 @@ def put(tmp_path, monkeypatch, rng):
     """Make folders of results: speckles of changing strength, and a planet with a peak of one."""
     folders = {}
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_science, "open_results", folders.__getitem__)
+    monkeypatch.setattr(_science, "Results", folders.__getitem__)
     speckles = ndimage.gaussian_filter(rng.normal(0, 100, (2, *SHAPE)), (0, 1.5, 1.5))
 
     def put(name, angles, planet=1.0, star=STAR, pixel=((SCALE, 0), (0, SCALE)), **changes):

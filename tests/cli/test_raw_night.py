@@ -7,7 +7,7 @@ from astropy.io import fits
 from raw_nights import CORNER, NOISE, write_nirc2, write_raw_night
 
 import vip_qacits as vq
-from vip_qacits.reduction._results import open_results
+from vip_qacits.reduction._results import Results
 
 CALIBRATION = ["--sky", "sky", "--flat", "flat.fits", "--dark", "dark", "--fix-bad-pixels"]
 
@@ -122,7 +122,7 @@ def test_the_psf_is_on_the_scale_of_most_frames(cli, night, tmp_path, without_fi
     write_nirc2(tmp_path / "raw", [5], np.ones((64, 64)), ITIME=0.005)
     assert "times 100 " in cli("run", "raw", "--psf", "raw", "--system", "naco_lp", "--out", "out")
     with pytest.warns(vq.QacitsWarning, match="exposed for|left out"):
-        np.testing.assert_allclose(open_results("out").psf().frames, 100)
+        np.testing.assert_allclose(Results("out").psf().frames, 100)
 
 
 @pytest.mark.parametrize(("dropped", "expected"), [([], 75), ([0], 100), ([3], 50)])
@@ -133,7 +133,7 @@ def test_the_psf_is_on_the_scale_of_the_median_good_frame(cli, night, tmp_path, 
     without_fit["flags"] = np.isin(range(4), dropped) * vq.Flag.POOR_FIT
     cli("run", "raw", "--psf", "raw", "--system", "naco_lp", "--out", "out")
     with pytest.warns(vq.QacitsWarning, match="exposed for|left out"):
-        np.testing.assert_allclose(open_results("out").psf().frames, expected)
+        np.testing.assert_allclose(Results("out").psf().frames, expected)
 
 
 def test_list(cli, tmp_path):

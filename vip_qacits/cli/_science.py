@@ -22,7 +22,7 @@ from vip_qacits.centering._photometry import in_pixels
 from vip_qacits.companions._contrast_curve import contrast_curve, plot_contrast_curve
 from vip_qacits.companions._fit_companion import fit_companion
 from vip_qacits.companions._fit_result import epoch_of, read_companions
-from vip_qacits.reduction._results import Results, open_results
+from vip_qacits.reduction._results import Results
 from vip_qacits.references._library import reference_library
 from vip_qacits.vip._image import reduce_to_image
 from vip_qacits.vip._image_files import draw_image, image_header, read_region
@@ -31,16 +31,15 @@ _PRINTED_ROWS = 12
 _SAME_STAR = 30.0  # arcseconds; a telescope's pointing errs by less
 
 
-def _open_nights(names: list[str]) -> list[Results]:
-    nights = list(map(open_results, names))
-    for night in nights:
-        if night.angles is None:
-            raise ValueError(f"The results in {night.folder} have no angles, so north is unknown. Run with --angles.")
-    return nights
+def _open_night(name: str) -> Results:
+    night = Results(name)
+    if night.angles is None:
+        raise ValueError(f"The results in {night.folder} have no angles, so north is unknown. Run with --angles.")
+    return night
 
 
 def _read_library(targets: list[Results], options: Namespace, crop: int | None = None) -> Any:
-    nights = {name: open_results(name) for name in options.reference or ()}
+    nights = {name: Results(name) for name in options.reference or ()}
     folders = [night.folder.resolve() for night in (*targets, *nights.values())]
     if len(set(folders)) < len(folders):
         raise ValueError("A folder is given twice. A target among its own references would subtract its companions.")
@@ -93,7 +92,7 @@ def _sequence_arguments(night: Results, options: Namespace) -> dict[str, Any]:
 
 def measure_companion(options: Namespace) -> None:
     """Fit one companion, and write its row for an orbit fit and its picture."""
-    (night,) = _open_nights([options.results])
+    night = _open_night(options.results)
     epoch = epoch_of(options.epoch, night.centering.times)
     if math.isnan(epoch):
         raise ValueError("The frames have no times, and an orbit fit needs one. Give the date with --epoch.")
@@ -114,7 +113,7 @@ def measure_companion(options: Namespace) -> None:
 
 def measure_contrast(options: Namespace) -> None:
     """Write a contrast curve and its picture."""
-    (night,) = _open_nights([options.results])
+    night = _open_night(options.results)
     separations = options.separations and [_in_pixels(night, text, "--separations") for text in options.separations]
     with _write_with_picture(night, options, "contrast.ecsv") as (table, picture):
         curve = contrast_curve(
@@ -153,7 +152,7 @@ def _star_on_sky(night: Results) -> SkyCoord | None:
 
 def make_image(options: Namespace) -> None:
     """Write the image and its picture."""
-    targets = _open_nights(options.results)
+    targets = list(map(_open_night, options.results))
     stars = [star for star in map(_star_on_sky, targets) if star is not None]
     if any(star.separation(stars[0]).arcsec > _SAME_STAR for star in stars):
         raise ValueError("These results are of different stars. Give a reference star after --reference.")

@@ -1,6 +1,7 @@
 """Derotation angles, from whatever source, checked against what a sky can do."""
 
 import math
+from itertools import compress
 
 import numpy as np
 from scipy import ndimage
@@ -44,7 +45,7 @@ def corrections_from_pointing(frames: RawCube) -> np.ndarray:
     pointings = [exposure.pointing for exposure in frames.exposures]
     remedy = "Check the headers, or give the angles in a file."
     turning = [one for one in frames.exposures if one.pointing.card and not one.pointing.sky_is_still]
-    if lacking := [one.path for one in turning if math.isnan(one.pointing.parallactic)]:
+    if lacking := [one for one in turning if math.isnan(one.pointing.parallactic)]:
         statement = f"There is no parallactic angle in {some_names(lacking)}, so it was computed from the pointing."
         warn(WarningRecord("parallactic_angle", statement, remedy))
     excess = np.array([pointing.excess for pointing in pointings])
@@ -58,7 +59,7 @@ def corrections_from_pointing(frames: RawCube) -> np.ndarray:
         corrections[replaced] = np.median(excess[sound]) - excess[replaced]
     for chosen, outcome in ((replaced, "was replaced by theirs"), (contradicted & ~replaced, "was used as it stands")):
         if chosen.any():
-            names = some_names([frames.exposures[index].path for index in np.flatnonzero(chosen)])
+            names = some_names(compress(frames.exposures, chosen))
             statement = (
                 f"The parallactic angle in {names} is up to {abs(excess[chosen]).max():.1f} degrees from what the "
                 f"hour angle and declination give, and {outcome}."

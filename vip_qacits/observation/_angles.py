@@ -24,8 +24,7 @@ from vip_qacits.observation._array_files import (
     tables_in,
 )
 from vip_qacits.observation._frame_file import frames_among
-from vip_qacits.observation._groups import prefer, sort_into
-from vip_qacits.observation._inventory import files_named, some_names
+from vip_qacits.observation._inventory import files_named, prefer, some_names, sort_into
 from vip_qacits.observation._logs import Column, Log, from_astropy, make_log, number_in, read_log, rows_of_frames
 from vip_qacits.observation._raw_cube import RawCube
 
@@ -138,7 +137,7 @@ def _logs_in(path: Path, frames: RawCube) -> dict[tuple[str, str], Log]:
         if math.prod(item.shape) == max(item.shape, default=0) in (len(frames.files), len(frames.is_frame)):
             unit = " [rad]" * header_text(item.cards(), "BUNIT").lower().startswith("rad")
             logs[item.name, str(item.number)] = make_log({(item.name or "angles") + unit: item.data.whole().ravel()})
-    return logs | {(table.meta["name"], table.meta["number"]): from_astropy(table) for table in tables_in(path)}
+    return logs | {key: from_astropy(table) for key, table in tables_in(path).items()}
 
 
 def _best_rank(log: Log) -> int:
@@ -191,9 +190,9 @@ def _find_assumption(frames: RawCube) -> WarningRecord | None:
         if not exposure.timing.timed:
             statement = f"The header of {exposure.path.name} does not say when its {exposure.count} frames end."
             return WarningRecord("angles_untimed", statement, "Its angles hold only if they were taken without gaps.")
-    for alike in sort_into(turning, lambda one: (one.identity or id(one), one.pointing.parallactic)):
+    for alike in sort_into(turning, lambda one: (one.identity or one, one.pointing.parallactic)).values():
         if len(alike) > 1:
-            statement = f"Files with different pixels have one header: {some_names([one.path for one in alike])}."
+            statement = f"Files with different pixels have one header: {some_names(alike)}."
             return WarningRecord("one_header", statement, "Its angle holds only if the sky hardly turned meanwhile.")
     return None
 
@@ -215,7 +214,7 @@ def _from_headers(frames: RawCube, is_asked_for: bool) -> Angles:
     instrument = frames.exposures[0].instrument
     if doubt := instrument.doubt_about_angles(frames.header):
         warn(WarningRecord("angles_unconfirmed", doubt, "Check it on a known companion, and give north_offset=."))
-    angles = np.concatenate([np.asarray(exposure.angles) for exposure in frames.exposures])
+    angles = np.concatenate([exposure.angles for exposure in frames.exposures])
     return Angles(angles + corrections_from_pointing(frames), _HEADERS, instrument.true_north(frames.header))
 
 

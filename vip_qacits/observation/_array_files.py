@@ -38,12 +38,6 @@ _MOST_DESCRIBED = 12  # things in a message, which must stay readable
 _astropy = threading.RLock()  # threads share the warning filters, and the place in an open file
 
 
-def float_type(stored: Any) -> np.dtype:
-    """Return the type in which stored numbers are read. Single precision is far finer than a raw count's noise."""
-    stored = np.dtype(stored)
-    return np.dtype(np.float64 if stored.kind == "f" and stored.itemsize > 4 else np.float32)
-
-
 def split_runs(values: np.ndarray, breaks: np.ndarray) -> list[np.ndarray]:
     """Split some values between each pair of neighbours for which `breaks` is true."""
     return np.split(values, np.flatnonzero(breaks) + 1)
@@ -301,21 +295,18 @@ def arrays_in(path: Path) -> list[Stored]:
     return (_in_npy if start == _NPY else _in_fits)(path.absolute())
 
 
-def tables_in(path: Path) -> list[Any]:
-    """Return the tables in a FITS file as astropy Tables, with their extension's name and number in ``meta``."""
+def tables_in(path: Path) -> dict[tuple[str, str], Any]:
+    """Return the tables in a FITS file as astropy Tables, by their extension's name and number."""
     if _first_bytes(path) == _NPY:
-        return []
+        return {}
     from astropy.table import Table
 
     with _open_unpacked(path) as file, _read_fits(path):
-        headers = [header for header, _ in _read_headers(file)]
-        numbers = [number for number, header in enumerate(headers) if "TFIELDS" in header and "ZIMAGE" not in header]
+        headers = enumerate(_read_headers(file))
+        numbers = [number for number, (header, _) in headers if "TFIELDS" in header and "ZIMAGE" not in header]
         file.seek(0)
         hdus: Any = numbers and fits.open(file, memmap=False)
-        return [
-            Table(Table.read(hdus[number], mask_invalid=False), meta={"name": hdus[number].name, "number": str(number)})
-            for number in numbers
-        ]
+        return {(hdus[number].name, str(number)): Table.read(hdus[number], mask_invalid=False) for number in numbers}
 
 
 def named(found: list[Stored], part: str | None) -> list[Stored]:

@@ -19,8 +19,8 @@ from vip_qacits.observation._detector import (
     sample_rows,
 )
 from vip_qacits.observation._frame_file import ALL
-from vip_qacits.observation._inventory import some_names
-from vip_qacits.observation._raw_cube import RawCube, check_units, sort_files
+from vip_qacits.observation._inventory import by_name, some_names
+from vip_qacits.observation._raw_cube import RawCube, check_units
 from vip_qacits.observation._sky import Sky, Weights
 
 _NOISY_FLAT = 0.15  # pixels differ by a few percent, so a flat that scatters by this much had hardly any light
@@ -119,7 +119,7 @@ class Calibration:
 
     def _names_of(self, files: Files) -> str:
         """Name some calibration files, and say where they were cut."""
-        names = some_names([file.path for file in sort_files(files, "name")]) or "an array"
+        names = some_names(by_name(files)) or "an array"
         corner = window_corner(files[0], self._raw.sources[0])
         if corner and files[0].frame_shape != self._raw.shape[-2:]:
             names += f" (taking the science frames to start at its pixel x {corner[0]}, y {corner[1]})"
@@ -130,7 +130,7 @@ class Calibration:
         self.files.setdefault(kind, []).extend(file for file in files if file.name)
         shape = self._raw.shape[-2:]
         windows = []
-        for file in sort_files(files, "name"):
+        for file in by_name(files):
             corner = window_corner(file, self._raw.sources[0])
             if corner is None:
                 own, wanted = (" x ".join(map(str, sides)) for sides in (file.frame_shape, shape))

@@ -22,11 +22,10 @@ from vip_qacits.observation._groups import (
     files_of,
     find_groups,
     group_files,
-    prefer,
     separation,
     spelling,
 )
-from vip_qacits.observation._inventory import Inventory, some_names
+from vip_qacits.observation._inventory import Inventory, prefer, some_names
 
 Files = list[FrameFile]
 
@@ -151,7 +150,7 @@ class Calibrations:
 
     def darks(self, frames: Files) -> Files:
         """Return the darks of some frames."""
-        return list({id(dark): dark for setting in settings_of(frames) for dark in self._darks_of(setting)}.values())
+        return list(dict.fromkeys(dark for setting in settings_of(frames) for dark in self._darks_of(setting)))
 
     def flats(self) -> Files:
         """Return one set of flats, with the lamp on and off, and with their darks if they are raw."""
@@ -280,7 +279,7 @@ def _refuse_unlike(files: Files, kind: str) -> None:
     ):
         raise ValueError(
             f"The headers do not say which of these {kind}s fits the science frames: "
-            f"{some_names([file.path for file in unknown])}. Name the right one with {kind}=."
+            f"{some_names(unknown)}. Name the right one with {kind}=."
         )
 
 
@@ -347,7 +346,7 @@ def match_exposures(science: Files, files: dict[str, Files], sources: dict[str, 
         else:
             files["dark"] = []
             outcome = "no dark was used"
-        statement = f"No dark has the exposure of {some_names([file.path for file in lacking])}, so {outcome}."
+        statement = f"No dark has the exposure of {some_names(lacking)}, so {outcome}."
         warn(WarningRecord("no_dark", statement, "Add darks for them, or reduce each exposure alone with target=."))
 
     if not files["dark"]:
@@ -356,7 +355,7 @@ def match_exposures(science: Files, files: dict[str, Files], sources: dict[str, 
     if unfit and subtract_sky and science[0].first.integration > 0:
         statement = f"The sky was exposed for {unfit[0].first.setting}, and the science for {science[0].first.setting}."
         if sources["sky"] is None:
-            remedy = f"It was not used ({some_names([sky.path for sky in unfit])}). Add darks of both exposures."
+            remedy = f"It was not used ({some_names(unfit)}). Add darks of both exposures."
             warn(WarningRecord("unfit_sky", statement, remedy))
             files["sky"] = list(filterfalse(is_unlike, files["sky"]))
         elif files["dark"] and subtract_sky != "always" and not isinstance(sources["sky"], Chosen):

@@ -6,7 +6,6 @@ A header is read once and then dropped, since the whole headers of a survey woul
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +22,7 @@ from vip_qacits.instruments._header import (
     kind_named,
 )
 from vip_qacits.instruments._instrument import Instrument
-from vip_qacits.instruments._pointing import Pointing, Timing
+from vip_qacits.instruments._pointing import Timing
 from vip_qacits.instruments._systems import list_systems
 
 SAME_EXPOSURE = 0.01  # relative: headers round the time that was asked for
@@ -52,56 +51,6 @@ class Setting(NamedTuple):
         return self.is_read_as(other) and self.coadds == other.coadds
 
 
-@dataclass(frozen=True)
-class Exposure:
-    """The consecutive frames that one header describes. `Instrument` says what most fields mean.
-
-    `names` are those of the target, the most reliable first, and `in_catalogue` says whether that one is from the
-    telescope's catalogue. If `system` or `angles` cannot be told, they hold the error. `is_master` marks a calibration
-    frame that has been reduced already, and `recentred` a file that this package wrote.
-    """
-
-    path: Path
-    instrument: Instrument
-    kind: str
-    names: tuple[str, ...]
-    in_catalogue: bool
-    coordinates: tuple[float, float] | None
-    optics: dict[str, str]
-    system: Any
-    system_changes: dict[str, Any]
-    setting: Setting
-    window: tuple[int, int] | None
-    timing: Timing
-    pointing: Pointing
-    angles: np.ndarray | ValueError
-    pupil_angles: np.ndarray | ValueError
-    number: float
-    identity: str
-    segment: int
-    unit: str
-    mirrored: bool
-    lamp_is_off: bool
-    is_master: bool
-    recentred: bool
-    background_subtracted: bool | None
-
-    @property
-    def count(self) -> int:
-        """The number of frames."""
-        return self.timing.count
-
-    @property
-    def integration(self) -> float:
-        """The seconds of light that a frame's counts stand for; NaN if that is unknown, or they are in flux units."""
-        return math.nan if self.instrument.in_flux_units else self.setting.seconds * self.setting.coadds
-
-    @property
-    def is_bare(self) -> bool:
-        """Whether the header says nothing of an observation."""
-        return not (self.instrument.name or self.names or self.optics or math.isfinite(self.timing.day))
-
-
 def _value_or_error(method: Callable[..., Any], *arguments: Any) -> Any:
     """Return what a method gives, or else why it cannot. That matters only once someone asks for the value."""
     try:
@@ -124,55 +73,69 @@ def _kind(instrument: Instrument, header: Header, path: Path) -> str:
     return kind_named(path.name) or (folder.isalpha() and kind_named(folder)) or SCIENCE
 
 
-def _coordinates(instrument: Instrument, header: Header) -> tuple[float, float] | None:
-    """Return right ascension and declination in degrees. Two zeros stand for a telescope that did not answer."""
-    ra = header_number(header, instrument.coordinate_cards[0], sexagesimal=15)
-    dec = header_number(header, instrument.coordinate_cards[1])
-    return (ra, dec) if math.isfinite(ra) and abs(dec) <= 90 and (ra or dec) else None
+class Exposure:
+    """The consecutive frames that one `header` describes. Their `shape` is (count, rows, columns).
 
+    `Instrument` says what most attributes mean. `names` are those of the target, the most reliable first, and
+    `in_catalogue` says whether that one is from the telescope's catalogue. `coordinates` are its right ascension and
+    declination in degrees, or None. If `system`, `angles` or `pupil_angles` cannot be told, they hold the error.
+    `is_master` marks a calibration frame that has been reduced already, and `recentred` a file that this package wrote.
+    """
 
-def _optics(instrument: Instrument, header: Header) -> dict[str, str]:
-    keys = (*instrument.filter_cards, *instrument.mask_cards, *instrument.stop_cards, *instrument.camera_cards)
-    texts = {key: header_text(header, key) for key in (*keys, "SYSTEM")}
-    return {key: text for key, text in texts.items() if text and not re.search("unknown|error", text, re.IGNORECASE)}
+    def __init__(self, instrument: Instrument, header: Header, path: Path, shape: tuple[int, ...] = (1, 1, 1)) -> None:
+        self.path = path
+        self.instrument = instrument
+        self.timing = instrument.timing(header, shape[0])
+        self.pointing = instrument.pointing(header)
+        self.angles = _value_or_error(_per_frame, instrument.angles, header, self.timing)
+        self.pupil_angles = _value_or_error(_per_frame, instrument.pupil_angles, header, self.timing)
 
+        keys = (*instrument.filter_cards, *instrument.mask_cards, *instrument.stop_cards, *instrument.camera_cards)
+        texts = {key: header_text(header, key) for key in (*keys, "SYSTEM")}
+        self.optics = {key: text for key, text in texts.items() if text and not re.search("(?i)unknown|error", text)}
+        self.system: Any = self.optics.get("SYSTEM")
+        self.system_changes = {}
+        if not (self.system and self.system in list_systems()):
+            self.system = _value_or_error(instrument.system, header)
+            self.system_changes = instrument.system_changes(header)
+        if isinstance(self.system, str) and not instrument.presets:  # a user's class need not name the cards behind it
+            self.optics["SYSTEM"] = self.system
 
-def read_exposure(instrument: Instrument, header: Header, path: Path, shape: tuple[int, ...]) -> Exposure:
-    """Read the header of frames of a `shape` (count, rows, columns)."""
-    timing = instrument.timing(header, shape[0])
-    optics = _optics(instrument, header)
-    if "SYSTEM" in optics and optics["SYSTEM"] in list_systems():
-        system, changes = optics["SYSTEM"], {}
-    else:
-        system, changes = _value_or_error(instrument.system, header), instrument.system_changes(header)
-    if isinstance(system, str) and not instrument.presets:  # a user's class need not name the cards behind its choice
-        optics["SYSTEM"] = system
-    names = [header_text(header, key) for key in (*instrument.target_cards, *instrument.label_cards)]
-    seconds = float(instrument.exposure(header))
-    recentred = is_recentred(header)
-    return Exposure(
-        path,
-        instrument,
-        kind=_kind(instrument, header, path),
-        names=tuple(filter(None, names)),
-        in_catalogue=any(names[: len(instrument.target_cards)]),
-        coordinates=_coordinates(instrument, header),
-        optics=optics,
-        system=system,
-        system_changes=changes,
-        setting=Setting(seconds if seconds > 0 else math.nan, instrument.coadds(header), instrument.readout(header)),
-        window=instrument.window(header, shape[1:]),
-        timing=timing,
-        pointing=instrument.pointing(header),
-        angles=_value_or_error(_per_frame, instrument.angles, header, timing),
-        pupil_angles=_value_or_error(_per_frame, instrument.pupil_angles, header, timing),
-        number=instrument.number(header),
-        identity="" if recentred else instrument.identity(header),
-        segment=instrument.segment(header),
-        unit=header_text(header, "BUNIT"),
-        mirrored=instrument.mirrored(header) and not recentred,
-        lamp_is_off=instrument.lamp_is_off(header),
-        is_master="master" in path.name.lower() or "NCOMBINE" in header or "ESO PRO CATG" in header,
-        recentred=recentred,
-        background_subtracted=instrument.background_subtracted(header),
-    )
+        names = [header_text(header, key) for key in (*instrument.target_cards, *instrument.label_cards)]
+        self.names = tuple(filter(None, names))
+        self.in_catalogue = any(names[: len(instrument.target_cards)])
+        ra = header_number(header, instrument.coordinate_cards[0], sexagesimal=15)
+        dec = header_number(header, instrument.coordinate_cards[1])
+        # Two zeros stand for a telescope that did not answer.
+        self.coordinates = (ra, dec) if math.isfinite(ra) and abs(dec) <= 90 and (ra or dec) else None
+
+        self.kind = _kind(instrument, header, path)
+        self.lamp_is_off = instrument.lamp_is_off(header)
+        seconds = float(instrument.exposure(header))
+        seconds = seconds if seconds > 0 else math.nan
+        self.setting = Setting(seconds, instrument.coadds(header), instrument.readout(header))
+        self.window = instrument.window(header, shape[1:])
+
+        self.recentred = is_recentred(header)
+        self.number = instrument.number(header)
+        self.identity = "" if self.recentred else instrument.identity(header)
+        self.segment = instrument.segment(header)
+        self.unit = header_text(header, "BUNIT")
+        self.mirrored = instrument.mirrored(header) and not self.recentred
+        self.is_master = "master" in path.name.lower() or "NCOMBINE" in header or "ESO PRO CATG" in header
+        self.background_subtracted = instrument.background_subtracted(header)
+
+    @property
+    def count(self) -> int:
+        """The number of frames."""
+        return self.timing.count
+
+    @property
+    def integration(self) -> float:
+        """The seconds of light that a frame's counts stand for; NaN if that is unknown, or they are in flux units."""
+        return math.nan if self.instrument.in_flux_units else self.setting.seconds * self.setting.coadds
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the header says nothing of an observation."""
+        return not (self.instrument.name or self.names or self.optics or math.isfinite(self.timing.day))

@@ -4,6 +4,7 @@ import hashlib
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,10 +14,10 @@ import numpy as np
 from astropy.io import fits
 
 from vip_qacits.frames._cube import open_channels
-from vip_qacits.instruments._header import SCIENCE, Header, header_text, is_recentred
+from vip_qacits.instruments._header import SCIENCE, header_text, is_recentred
 from vip_qacits.instruments._registry import UNKNOWN, instrument_of
 from vip_qacits.observation._array_files import Stored, arrays_in, describe, named
-from vip_qacits.observation._exposure import Exposure, read_exposure
+from vip_qacits.observation._exposure import Exposure
 
 # Yields the images with some numbers, cut to rows and columns. They may be of any type, and must not be changed.
 Reader = Callable[[np.ndarray, slice, slice], Iterable[np.ndarray]]
@@ -37,14 +38,15 @@ class SeveralArraysError(ValueError):
     """A sound file holds several arrays that could be its frames."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FrameFile:
     """A file's exposures, and how to `read` their frames. It holds no header, of which a survey would have too many.
 
     `frame_shape` includes the wavelengths, if there are several. The images are counted through the frames of each
     wavelength in turn. `part` is an extension that was named. With `mean_plane`, the frames are followed by a plane
     that is none. `mask` names the extension that marks bad pixels, which are read as NaN. `cards` counts those of the
-    header.
+    header. A file whose frames cannot be read has the `error` that says why, no pixels, and one exposure with what
+    is left of its first header.
     """
 
     path: Path
@@ -57,6 +59,7 @@ class FrameFile:
     ramps: bool = False
     mask: str = ""
     cards: int = 0
+    error: Any = None
 
     @property
     def name(self) -> str:
@@ -99,8 +102,10 @@ class FrameFile:
         return hashlib.sha256(f"{known} {self.first.segment}".encode()).hexdigest()[:12]
 
     def as_kind(self, kind: str) -> "FrameFile":
-        """Return this file as one of another kind than its header says."""
-        return replace(self, exposures=[replace(exposure, kind=kind) for exposure in self.exposures])
+        """Return this file as one of another kind than its header says. A file's kind is that of its first exposure."""
+        first = copy(self.first)
+        first.kind = kind
+        return replace(self, exposures=[first, *self.exposures[1:]])
 
     def cut(self, corner: tuple[int, int], shape: tuple[int, ...]) -> "FrameFile":
         """Return the part of the frames that has a `shape`, and starts at the pixel `corner` (x, y)."""
@@ -120,7 +125,8 @@ def array_as_file(array: Any, name: str) -> FrameFile:
         for channel, frame in zip(*np.divmod(planes, len(channels[0]))):
             yield channels[channel].read(slice(frame, frame + 1), rows, columns)[0]
 
-    exposure = replace(read_exposure(UNKNOWN, {}, Path(), (1, *shape)[-3:]), kind=SCIENCE)
+    exposure = Exposure(UNKNOWN, {}, Path(), (1, *shape)[-3:])
+    exposure.kind = SCIENCE
     return FrameFile(Path(), [exposure], read, shape[:-3] + shape[-2:], np.dtype(getattr(array, "dtype", float)))
 
 
@@ -175,13 +181,6 @@ def _middle_patch(image: Stored) -> np.ndarray:
     return np.array([*image.data.read(np.arange(image.shape[0]), *middle)], float)
 
 
-def _is_spectral(header: Header, shape: tuple[int, ...], found: list[Stored]) -> bool:
-    """Say whether the third axis of a cube is one of wavelength, by its header or by a list of them beside it."""
-    words = [header_text(header, key) for key in ("CTYPE3", "CUNIT3")]
-    words += [item.name for item in found if item.shape == shape[:1]]
-    return len(shape) == 3 and shape[0] > 1 and any(map(_SPECTRAL.match, words))
-
-
 def read_file(path: Path, part: str | None = None) -> FrameFile:
     """Read a file's headers. `part` names an extension."""
     found = arrays_in(path)
@@ -191,7 +190,11 @@ def read_file(path: Path, part: str | None = None) -> FrameFile:
     shape = images[0].shape
     image_shape = shape[-2:]
     count = len(images) * (1, *shape)[-3]
-    spectral = _is_spectral(header, shape, found)
+    # The header may say that a cube's third axis is one of wavelength, and so may a list of them beside it.
+    axis_names = [header_text(header, key) for key in ("CTYPE3", "CUNIT3")]
+    axis_names += [item.name for item in found if item.shape == shape[:1]]
+    spectral = len(shape) == 3 and shape[0] > 1 and any(map(_SPECTRAL.match, axis_names))
+
     is_raw = len(images) == 1 and not spectral and not is_recentred(header)
     sample = partial(_middle_patch, images[0])
     try:
@@ -202,15 +205,13 @@ def read_file(path: Path, part: str | None = None) -> FrameFile:
     count = 1 if spectral else count // reads - mean_plane
 
     try:  # extensions are exposures of their own only if their headers tell them apart
-        exposures = [
-            read_exposure(instrument, image.cards(), path, (1, *image_shape)) for image in images if images[1:]
-        ]
+        exposures = [Exposure(instrument, image.cards(), path, (1, *image_shape)) for image in images if images[1:]]
         if len({repr((one.timing, one.number, one.angles)) for one in exposures}) < 2:
-            exposures = [read_exposure(instrument, header, path, (count, *image_shape))]
+            exposures = [Exposure(instrument, header, path, (count, *image_shape))]
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"The header of {path} cannot be read as one of {instrument.name}: {error.args[0]}") from None
     if mean_plane:  # which shows that the frames are those of one exposure, however many were lost
-        exposures = [replace(exposures[0], timing=replace(exposures[0].timing, timed=True))]
+        exposures[0].timing = replace(exposures[0].timing, timed=True)
 
     readers: list[Reader] = [image.data.read for image in images]
     mask_name = ""

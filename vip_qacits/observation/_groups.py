@@ -3,12 +3,12 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, compress, pairwise, product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,16 @@ from vip_qacits.instruments._header import KIND_WORDS, OTHER, SCIENCE, first_kno
 from vip_qacits.observation._array_files import some_of
 from vip_qacits.observation._exposure import Exposure, Setting
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._inventory import Contents, Inventory, names_in, natural_key, some_names, to_list
+from vip_qacits.observation._inventory import (
+    Contents,
+    Inventory,
+    by_name,
+    names_in,
+    prefer,
+    some_names,
+    sort_into,
+    to_list,
+)
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -28,7 +37,6 @@ _ON_STAR = 2 / 3  # a place that has this share of the frames is the star, since
 UNSATURATED = 0.2  # off the mask a star is tens of times brighter, so its reads are cut to less than this share
 _FAINT = 0.05  # and a frame with less than this share of the usual light is no part of the sequence either
 _PHASE_MASK = re.compile("vortex|agpm|vvc|4qpm", re.IGNORECASE)
-_Item = TypeVar("_Item")
 
 
 def spelling(name: str) -> str:
@@ -62,7 +70,7 @@ class Group:
             f"{self.frames} frames of {self.size}",
         ]
         title = f"{self.kind} of {self.target!r}" if self.target else self.kind
-        return f"{title} [{', '.join(filter(None, facts))}] in {some_names([file.path for file in self.files], 2)}"
+        return f"{title} [{', '.join(filter(None, facts))}] in {some_names(self.files, 2)}"
 
     @property
     def start(self) -> str:
@@ -183,19 +191,6 @@ def files_of(groups: Iterable[Group]) -> list[FrameFile]:
     return [file for group in groups for file in group.files]
 
 
-def prefer(items: list[_Item], test: Callable[[_Item], Any]) -> list[_Item]:
-    """Return the items that pass a test, or all if none does."""
-    return list(filter(test, items)) or items
-
-
-def sort_into(items: Iterable[_Item], key: Callable[[_Item], Any]) -> list[list[_Item]]:
-    """Return the items that share each key, in the order in which they come."""
-    sets = defaultdict(list)
-    for item in items:
-        sets[key(item)].append(item)
-    return list(sets.values())
-
-
 def in_time_order(files: list[FrameFile]) -> list[FrameFile]:
     """Sort by time. A file without one stays behind the file that comes before it."""
     days = accumulate((file.first.timing.day for file in files), lambda last, day: first_known(day, last))
@@ -245,7 +240,7 @@ def _name_targets(groups: list[Group]) -> None:
 def _fill_gaps(groups: list[Group]) -> None:
     """Take what a header lacks from its neighbour in time. Telescopes do drop cards now and then."""
     known = [group for group in groups if group.first.instrument.name]
-    for alike in sort_into(known, lambda group: (group.kind, group.first.instrument.name)):
+    for alike in sort_into(known, lambda group: (group.kind, group.first.instrument.name)).values():
         for neighbour, group in (*pairwise(alike), *pairwise(alike[::-1])):
             group.target = group.target or neighbour.target
             group.optics = neighbour.optics | group.optics
@@ -259,9 +254,13 @@ def _off_the_mask(sequence: list[Group]) -> list[Group]:
         if math.isfinite(group.first.integration):
             light[group.first.setting] += group.first.integration * group.frames
     usual = max(light, key=light.__getitem__, default=Setting(math.nan))
-    short = {group for group in behind if group.first.setting.seconds < UNSATURATED * usual.seconds}
-    faint = {group for group in behind if group.first.integration < _FAINT * usual.seconds * usual.coadds}
-    return [*set(sequence).difference(behind), *short, *faint]
+    dim = [
+        group
+        for group in behind
+        if group.first.setting.seconds < UNSATURATED * usual.seconds
+        or group.first.integration < _FAINT * usual.seconds * usual.coadds
+    ]
+    return [*set(sequence).difference(behind), *dim]
 
 
 def _nodded(sequence: list[Group]) -> list[Group]:
@@ -289,7 +288,7 @@ def _infer_kinds(groups: list[Group]) -> None:
         if from_an_instrument and group.first.is_bare:
             group.kind = OTHER
             group.inferred = True
-    for sequence in sort_into(unprocessed, lambda group: (group.target, group.band)):
+    for sequence in sort_into(unprocessed, lambda group: (group.target, group.band)).values():
         for night, (kind, find) in product(split_nights(sequence), [("psf", _off_the_mask), ("sky", _nodded)]):
             for group in find([group for group in night if group.kind == SCIENCE]):
                 group.kind = kind
@@ -298,7 +297,7 @@ def _infer_kinds(groups: list[Group]) -> None:
 
 def group_files(files: list[FrameFile]) -> list[Group]:
     """Return the groups of some files, in order of time."""
-    files = in_time_order(sorted(files, key=lambda file: natural_key(file.path)))
+    files = in_time_order(by_name(files))
     singles = [Group(file.first.kind, file.first.optics, [file]) for file in files]
     _name_targets(singles)
     _fill_gaps(singles)
@@ -370,23 +369,24 @@ def list_observations(files: Any, *, progress: bool = False) -> "Table":
     contents = Inventory(progress).contents(names, "listing", deep=True)
     contents.warn_of_losses()
     groups = group_files(contents.files)
-    paths = np.empty(len(groups), object)
-    for index, group in enumerate(groups):
-        paths[index] = [str(file.path) for file in sorted(group.files, key=lambda file: natural_key(file.path))]
-    columns = {
-        "number": np.arange(len(groups)) + 1,
-        "kind": [group.kind for group in groups],
-        "target": [group.target for group in groups],
-        "night": [group.start[:10] for group in groups],
-        "start": [group.start for group in groups],
-        "instrument": [group.first.instrument.name for group in groups],
-        "system": [group.system for group in groups],
-        "optics": [", ".join(group.optics.values()) for group in groups],
-        "exposure": [group.first.setting.seconds for group in groups],
-        "coadds": [group.first.setting.coadds for group in groups],
-        "readout": [group.first.setting.mode for group in groups],
-        "frames": [group.frames for group in groups],
-        "size": [group.size for group in groups],
-        "files": paths,
-    }
-    return Table(columns, units={"exposure": "s"})
+    rows = [
+        {
+            "number": number,
+            "kind": group.kind,
+            "target": group.target,
+            "night": group.start[:10],
+            "start": group.start,
+            "instrument": group.first.instrument.name,
+            "system": group.system,
+            "optics": ", ".join(group.optics.values()),
+            "exposure": group.first.setting.seconds,
+            "coadds": group.first.setting.coadds,
+            "readout": group.first.setting.mode,
+            "frames": group.frames,
+            "size": group.size,
+        }
+        for number, group in enumerate(groups, 1)
+    ]
+    table = Table(rows, units={"exposure": "s"})
+    table["files"] = np.fromiter(([str(file.path) for file in by_name(group.files)] for group in groups), object)
+    return table

@@ -6,10 +6,10 @@ import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from astropy.utils.data import get_readable_fileobj
@@ -19,16 +19,35 @@ from vip_qacits._work import map_chunks
 from vip_qacits.instruments._header import SCIENCE, Cards
 from vip_qacits.instruments._registry import UNKNOWN, instrument_of
 from vip_qacits.observation._array_files import split_name
-from vip_qacits.observation._exposure import Exposure, read_exposure
+from vip_qacits.observation._exposure import Exposure
 from vip_qacits.observation._frame_file import FrameFile, NoFramesError, SeveralArraysError, array_as_file, read_file
 
 SUFFIXES = (".fits", ".fit", ".fts", ".fz", ".fits.gz", ".fit.gz", ".fits.bz2", ".fits.z", ".npy")
 _LONGEST_HEADER = 300_000  # bytes, or 3,750 cards
+_Item = TypeVar("_Item")
 
 
 def natural_key(path: Any) -> list[Any]:
     """Return the key that sorts n9 before n10."""
     return [int(piece) if index % 2 else piece.casefold() for index, piece in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def by_name(files: Iterable[FrameFile]) -> list[FrameFile]:
+    """Return files in the order of their paths."""
+    return sorted(files, key=lambda file: natural_key(file.path))
+
+
+def prefer(items: list[_Item], test: Callable[[_Item], Any]) -> list[_Item]:
+    """Return the items that pass a test, or all if none does."""
+    return list(filter(test, items)) or items
+
+
+def sort_into(items: Iterable[_Item], key: Callable[[_Item], Any]) -> dict[Any, list[_Item]]:
+    """Return the items that share each key, in the order in which they come. Any other key has none."""
+    sets = defaultdict(list)
+    for item in items:
+        sets[key(item)].append(item)
+    return sets
 
 
 def files_in(folder: Path, deep: bool) -> list[str]:
@@ -66,23 +85,15 @@ def to_list(source: Any) -> Any:
     return list(source) if isinstance(source, Iterator) else source
 
 
-def some_names(paths: Sequence[Path | str], most: int = 4) -> str:
-    """Name a few files, or many by their first and last."""
-    names = list(dict.fromkeys(Path(path).name for path in paths))
+def some_names(files: Iterable[Any], most: int = 4) -> str:
+    """Name a few files, or many by their first and last. They are paths, or things that have a ``path``."""
+    names = list(dict.fromkeys(Path(getattr(file, "path", file)).name for file in files))
     return ", ".join(names) if len(names) <= most else f"{len(names)} files from {names[0]} to {names[-1]}"
 
 
-class Unreadable(NamedTuple):
-    """A file whose frames cannot be read, the `error` that says why, and what its `first` header still tells."""
-
-    path: Path
-    error: ValueError
-    first: Exposure
-
-
-def unreadable_warnings(files: list[Unreadable]) -> list[WarningRecord]:
+def unreadable_warnings(files: list[FrameFile]) -> list[WarningRecord]:
     """Sum up in one warning any files that were left out."""
-    statement = f"Files that cannot be read were left out: {some_names([file.path for file in files])}."
+    statement = f"Files that cannot be read were left out: {some_names(files)}."
     return [WarningRecord("unreadable_files", statement, str(file.error)) for file in files[:1]]
 
 
@@ -91,7 +102,7 @@ class Contents(NamedTuple):
 
     files: list[FrameFile]
     copies: list[Path]
-    unreadable: list[Unreadable]
+    unreadable: list[FrameFile]
 
     def refuse_unreadable(self) -> None:
         """Raise the error of the first file that cannot be read, if there is one."""
@@ -108,7 +119,7 @@ class Contents(NamedTuple):
             warn(WarningRecord("copies", statement, "To use those instead, name them or their folder alone."))
 
 
-def _unpacked_path(file: FrameFile | Unreadable) -> Path:
+def _unpacked_path(file: FrameFile) -> Path:
     return Path(re.sub(r"\.(gz|bz2|fz|Z)$", "", os.path.abspath(file.path)))
 
 
@@ -172,7 +183,7 @@ def _sort_by_exposure(files: list[FrameFile]) -> list[list[FrameFile]]:
 def _is_one_exposure(one: Exposure, other: Exposure) -> bool:
     """Say whether headers of one set surely are of one exposure. Numbers and names start again on each night."""
     has_angles = one.kind == SCIENCE and isinstance(one.angles, np.ndarray)
-    return bool(one.identity) or (has_angles and np.array_equal(one.angles, other.angles))  # type: ignore[arg-type]
+    return bool(one.identity) or (has_angles and np.array_equal(one.angles, other.angles))
 
 
 def find_copies(files: list[FrameFile]) -> set[Path]:
@@ -181,9 +192,7 @@ def find_copies(files: list[FrameFile]) -> set[Path]:
     The files of one exposure are its segments, the frames into which a cube was split, and copies. The first two have
     other pixels, and either another segment's number or a name of the same series.
     """
-    members = defaultdict(list)
-    for file in files:
-        members[_series(file)].append(file)
+    members = sort_into(files, _series)
     # A whole series is preferred, so that raw and reduced frames are never mixed.
     preference = cache(lambda series: _signs_of_processing(members[series]))
     copies = set()
@@ -203,13 +212,14 @@ def find_copies(files: list[FrameFile]) -> set[Path]:
     return copies | {file.path for file in files if _series(file) in reduced_series}
 
 
-def _read_first_header(path: Path) -> Exposure:
-    """Read what is left of a damaged file's header, which may be nothing."""
+def _unreadable_file(path: Path, error: ValueError) -> FrameFile:
+    """Return a file without pixels, with what is left of its first header, which may be nothing."""
+    first = Exposure(UNKNOWN, {}, path)
     with contextlib.suppress(Exception), get_readable_fileobj(path, encoding="binary") as file:  # which unpacks it
         text = file.read(_LONGEST_HEADER).decode("ascii", "replace")
         header = Cards(text[: len(text) // 80 * 80].partition("END".ljust(80))[0])
-        return read_exposure(instrument_of(header), header, path, (1, 1, 1))
-    return read_exposure(UNKNOWN, {}, path, (1, 1, 1))
+        first = Exposure(instrument_of(header), header, path)
+    return FrameFile(path, [first], lambda *_: [], (0, 0), np.dtype(float), error=error.with_traceback(None))
 
 
 class Inventory:
@@ -217,15 +227,15 @@ class Inventory:
 
     def __init__(self, progress: bool = False) -> None:
         self._title = "Reading headers" if progress else None
-        self._known: dict[Any, FrameFile | Unreadable] = {}
+        self._known: dict[Any, FrameFile] = {}
 
-    def _file(self, path: Path, part: str | None) -> FrameFile | Unreadable:
+    def _file(self, path: Path, part: str | None) -> FrameFile:
         key = (os.path.realpath(path), part)
         if key not in self._known:
             try:
-                self._known[key] = read_file(path.absolute(), part)
+                self._known[key] = read_file(path, part)
             except ValueError as error:
-                self._known[key] = Unreadable(path.absolute(), error.with_traceback(None), _read_first_header(path))
+                self._known[key] = _unreadable_file(path, error)
         return self._known[key]
 
     def contents(self, source: Any, what: str, deep: bool = False, allow_none: bool = False) -> Contents:
@@ -238,25 +248,26 @@ class Inventory:
             return Contents([array_as_file(source, what)], [], [])
         if not names:
             raise ValueError(f"The list of files for the {what} is empty. Check the path.")
-        listed = [(path, split_name(name)[1]) for name in names for path in files_named(name, deep)]
+        listed = [(path.absolute(), split_name(name)[1]) for name in names for path in files_named(name, deep)]
         distinct = list({(os.path.realpath(path), part): (path, part) for path, part in listed}.values())
         results = map_chunks(lambda at: self._file(*distinct[at.start]), len(distinct), 1, 1, self._title, unit="file")
-        files = [result for result in results if isinstance(result, FrameFile)]
-        failed = [result for result in results if isinstance(result, Unreadable)]
+        files = [file for file in results if not file.error]
         if not (files or allow_none):
-            raise failed[0].error
-        # Nothing is lost with a table of angles, a packed copy, or a file that a program put among an instrument's.
+            raise results[0].error
         read = set(map(_unpacked_path, files))
-        failed = [
-            file for file in failed if not (isinstance(file.error, NoFramesError) or _unpacked_path(file) in read)
-        ]
-        if any(file.first.instrument.name for file in files):
-            failed = [
-                file for file in failed if not (isinstance(file.error, SeveralArraysError) and file.first.is_bare)
-            ]
+        from_an_instrument = any(file.first.instrument.name for file in files)
+
+        def is_lost(file: FrameFile) -> bool:
+            """Say whether a file's frames are read neither from it nor from a packed copy.
+
+            Nothing is lost with a table of angles, or with a file that a program put among an instrument's.
+            """
+            is_foreign = from_an_instrument and isinstance(file.error, SeveralArraysError) and file.first.is_bare
+            return not (isinstance(file.error, NoFramesError) or _unpacked_path(file) in read or is_foreign)
+
         copies = find_copies(files)
         kept = [file for file in files if file.path not in copies]
-        return Contents(kept, [file.path for file in files if file.path in copies], failed)
+        return Contents(kept, [file.path for file in files if file.path in copies], list(filter(is_lost, results)))
 
     def read_all(self, source: Any, what: str) -> list[FrameFile]:
         """Return the files of `contents`, of which none may be damaged."""

@@ -9,7 +9,6 @@ import itertools
 import re
 import statistics
 import unicodedata
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 
 from vip_qacits.instruments._header import read_number
 from vip_qacits.instruments._pointing import DAY
-from vip_qacits.observation._inventory import natural_key
+from vip_qacits.observation._inventory import natural_key, sort_into
 from vip_qacits.observation._raw_cube import RawCube
 
 _NUMBER = re.compile(r"([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?) ?(?:°|deg)?")
@@ -193,14 +192,9 @@ def _running_number(name: str) -> int | None:
 
 def _match_keys(log: Log, row_keys: list[Any], frame_keys: list[Any], frames: RawCube) -> list[int]:
     """Return the rows whose key is each frame's. A file of many frames needs as many rows."""
-    rows = defaultdict(list)
-    places = defaultdict(list)
-    for row, key in enumerate(row_keys):
-        rows[key].append(row)
-    for frame, key in enumerate(frame_keys):
-        places[key].append(frame)
+    rows = sort_into(range(len(row_keys)), row_keys.__getitem__)
     chosen: dict[int, int] = {}
-    for key, own in places.items():
+    for key, own in sort_into(range(len(frame_keys)), frame_keys.__getitem__).items():
         found = rows[key]
         columns = [column._replace(cells=[column.cells[row] for row in found]) for column in log.columns]
         is_repeated = len(own) == 1 and all(len(set(column.cells)) == 1 for column in columns)

@@ -165,35 +165,29 @@ class Observation:
         glow = clear_glow(self, None)
         return glow.xy if glow else None
 
-    def _channel_samplings(self, optics: Optics) -> np.ndarray | None:
-        """Return the sampling of each wavelength of spectral files."""
-        wavelengths = _wavelengths(self.header, len(self.raw))
-        if wavelengths is None or not (optics.wavelength and optics.sampling):
-            statement = "The wavelengths of the channels are not known, so all got one sampling."
-            warn(WarningRecord("no_wavelengths", statement, "Give each with sampling=.", doubts_positions=True))
-            return None
-        return optics.sampling * wavelengths / optics.wavelength
-
     def _sample_files(self) -> list[FrameFile]:
         return [self.raw.sources[index] for index in spread(len(self.raw.sources), _SAMPLE_FILES)]
 
-    def _evidence(self, optics: Optics, rotation: float | None, options: dict[str, Any]) -> dict[str, Any]:
-        """Return the arguments of `estimate_centering` that the files give, and that `options` leaves open."""
-        evidence: dict[str, Any] = {}
+    def _add_evidence(self, options: dict[str, Any], optics: Optics, rotation: float | None) -> None:
+        """Add to some `options` of `estimate_centering` those that the files give, and that they leave open."""
         sampling = options.get("sampling")
         if sampling is None and self.raw.sources[0].spectral:
-            evidence["sampling"] = self._channel_samplings(optics)
+            wavelengths = _wavelengths(self.header, len(self.raw))
+            if wavelengths is not None and optics.wavelength and optics.sampling:
+                options["sampling"] = optics.sampling * wavelengths / optics.wavelength
+            else:
+                statement = "The wavelengths of the channels are not known, so all got one sampling."
+                warn(WarningRecord("no_wavelengths", statement, "Give each with sampling=.", doubts_positions=True))
         if "pupil_angle" not in options and rotation is not None:
             change = 0.0 if self.pupil_angle is None else self.pupil_angle - self.pupil_angle.mean()
-            evidence["pupil_angle"] = rotation + change
+            options["pupil_angle"] = rotation + change
         instrument = self.group.first.instrument
         errors = [instrument.pixel_error(self.header, partial(_read_errors, file)) for file in self._sample_files()]
-        if "noise" not in options and median_of(np.array(errors)) > 0:
-            evidence["noise"] = median_of(np.array(errors))
+        if (noise := median_of(np.array(errors))) > 0:
+            options.setdefault("noise", noise)
         wants_glow = options.get("vortex_xy") is None and "glow" not in options
         if wants_glow and (glow := _measure_glow(self, optics, sampling)):
-            evidence["glow"] = glow.rows
-        return evidence
+            options["glow"] = glow.rows
 
     def _facts(self, centering: "Centering") -> dict[str, Any]:
         """Return what later steps must know of the files, as parameters of their centering."""
@@ -210,15 +204,6 @@ class Observation:
             if math.isclose(math.sqrt(np.linalg.det(matrix)), centering.pixel_scale or 0, rel_tol=_SAME_SCALE):
                 facts["pixel_matrix"] = matrix.tolist()
         return facts
-
-    def _reference_frames(self, reference: Any) -> Any:
-        """Return the frames of a reference star, which may be given as an observation."""
-        if isinstance(reference, Observation):
-            own, other = (night.group.band for night in (self, reference))
-            if own and other and own != other:
-                raise ValueError(f"The reference was taken through {other}, but the target through {own}. Match them.")
-            reference = reference.cube
-        return reference.for_measuring(None)[0] if isinstance(reference, CalibratedCube) else reference
 
     def estimate_centering(self, *, rotation: float | None = None, **options: Any) -> "Centering":
         """Find the star in every frame, with all that the files tell.
@@ -247,11 +232,17 @@ class Observation:
         if rotation is None and optics.rotation and self.pupil_angle is not None:
             rotation = optics.rotation
         with recorded_warnings() as doubts:
-            options |= self._evidence(optics, rotation, options)
-        if isinstance(options.get("reference"), Observation):
-            doubts += options["reference"].warnings
-        if "reference" in options:
-            options["reference"] = self._reference_frames(options["reference"])
+            self._add_evidence(options, optics, rotation)
+        reference = options.get("reference")
+        if isinstance(reference, Observation):
+            own, other = self.group.band, reference.group.band
+            if own and other and own != other:
+                raise ValueError(f"The reference was taken through {other}, but the target through {own}. Match them.")
+            doubts += reference.warnings
+            reference = options["reference"] = reference.cube
+        if isinstance(reference, CalibratedCube):
+            options["reference"] = reference.for_measuring(None)[0]
+
         cube = self.cube
         saturation = options.get("saturation")
         if saturation is not None:
@@ -263,10 +254,8 @@ class Observation:
         parameters = {**found.parameters, "saturation": saturation, **self._facts(found)}
         if options.get("glow") is not None:
             parameters["glow_seen"] = np.asarray(options["glow"], float).tolist()
-        doubts = list(dict.fromkeys([*self.warnings, *doubts, *found.warnings]))
-        return dataclasses.replace(
-            found, files=self.files, times=self.times, parameters=parameters, warnings=(*doubts,)
-        )
+        distinct = tuple(dict.fromkeys([*self.warnings, *doubts, *found.warnings]))
+        return dataclasses.replace(found, files=self.files, times=self.times, parameters=parameters, warnings=distinct)
 
 
 def _measure_glow(night: Observation, optics: Optics, sampling: float | None, clear: bool = False) -> "Glow | None":

@@ -11,7 +11,7 @@ from vip_qacits.frames._cube import LazyCube
 from vip_qacits.instruments._header import OTHER, SCIENCE
 from vip_qacits.observation._calibration import Calibration
 from vip_qacits.observation._calibration_files import window_corner
-from vip_qacits.observation._exposure import Exposure, read_exposure
+from vip_qacits.observation._exposure import Exposure
 from vip_qacits.observation._frame_file import FrameFile
 from vip_qacits.observation._groups import (
     UNSATURATED,
@@ -19,11 +19,10 @@ from vip_qacits.observation._groups import (
     describe_groups,
     files_of,
     find_groups,
-    prefer,
     separation,
 )
-from vip_qacits.observation._inventory import Inventory, some_names
-from vip_qacits.observation._raw_cube import RawCube, sort_files
+from vip_qacits.observation._inventory import Inventory, by_name, prefer, some_names
+from vip_qacits.observation._raw_cube import RawCube
 
 _NEUTRAL_DENSITY = re.compile(r"(?<![a-z])f?nd(?![a-z])|neutral", re.IGNORECASE)
 _SAME_STAR = 30 / 3600  # degrees: beyond any offset that moves a star off the mask but keeps it on the detector
@@ -86,7 +85,7 @@ def _integration(file: FrameFile, science: Exposure) -> float:
     if file.first.instrument.name or not science.instrument.name:
         return file.first.integration
     try:
-        return read_exposure(science.instrument, file.header(), file.path, (1, 1, 1)).integration
+        return Exposure(science.instrument, file.header(), file.path).integration
     except KeyError:
         return math.nan
 
@@ -99,9 +98,9 @@ def open_psf_files(names: list[str], science: Group, exposure_ratio: Any = None,
     """
     inventory = Inventory()
     groups = _choose_groups(inventory, names, science)
-    files = sort_files(files_of(groups), "name")
+    files = by_name(files_of(groups))
     ratios = np.array([science.first.integration / _integration(file, science.first) for file in files])
-    listed = some_names([file.path for file in files])
+    listed = some_names(files)
     if exposure_ratio is not None:
         if len(groups) > 1:
             raise ValueError(

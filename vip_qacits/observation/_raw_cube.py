@@ -14,10 +14,10 @@ from vip_qacits._arguments import choice
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.frames._cube import LazyCube
 from vip_qacits.instruments._header import header_number
-from vip_qacits.observation._array_files import float_type, split_runs
+from vip_qacits.observation._array_files import split_runs
 from vip_qacits.observation._exposure import Exposure
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._inventory import natural_key
+from vip_qacits.observation._inventory import by_name
 
 
 def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
@@ -26,16 +26,15 @@ def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
         choice(order, ("name", "given", "time"), "order")
     if order == "given" or len(files) == 1:
         return files
-    by_name = sorted(files, key=lambda file: natural_key(file.path))
-    times = np.array([file.first.timing.written for file in by_name])
+    ordered = by_name(files)
+    dated = [file for file in ordered if math.isfinite(file.first.timing.written)]
     if order == "time":
-        if np.isnan(times).any():
+        if undated := [file for file in ordered if file not in dated]:
             raise ValueError(
-                f"{by_name[np.isnan(times).argmax()].path} has no time in its header (MJD-OBS, or DATE-OBS with a time "
-                "of day). Choose order='name' or order='given'."
+                f"{undated[0].path} has no time in its header (MJD-OBS, or DATE-OBS with a time of day). Choose "
+                "order='name' or order='given'."
             )
-        return [by_name[index] for index in np.argsort(times, kind="stable")]
-    dated = [file for file in by_name if math.isfinite(file.first.timing.written)]
+        return sorted(dated, key=lambda file: file.first.timing.written)
     doubts = [
         f"but {later.path.name} was taken before {file.path.name}"
         for file, later in pairwise(dated)
@@ -43,13 +42,13 @@ def sort_files(files: list[FrameFile], order: str | None) -> list[FrameFile]:
     ]
     doubts += [
         f"with {own.path.name} before {given.path.name}, not as listed"
-        for own, given in zip(by_name, files)
+        for own, given in zip(ordered, files)
         if own is not given
     ]
     if order is None and doubts:
         remedy = "A plain list of angles must follow that order. Choose order='name', order='given' or order='time'."
         warn(WarningRecord("file_order", f"The files were put in the order of their names, {doubts[0]}.", remedy))
-    return by_name
+    return ordered
 
 
 def check_units(files: list[FrameFile]) -> None:
@@ -66,22 +65,8 @@ def _mirror_wcs(header: fits.Header, width: int) -> None:
     if "CDELT1" in header and not has_cd:
         header.setdefault("PC1_1", 1.0)
     for key in set(header):
-        if re.fullmatch(r"CRPIX1[A-Z]?", key) and math.isfinite(value := header_number(header, key)):
-            header[key] = width + 1 - value
-        elif re.fullmatch(r"(CD|PC)\d_1[A-Z]?", key) and math.isfinite(value := header_number(header, key)):
-            header[key] = -value
-
-
-def _shape_of(files: list[FrameFile]) -> tuple[int, ...]:
-    """Return the shape of the cube that some files make, if they fit together."""
-    shape = files[0].frame_shape
-    for file in files[1:]:
-        if file.frame_shape != shape or (len(shape) > 2 and not (file.spectral and files[0].spectral)):
-            raise ValueError(
-                f"The frames of {file.path} {file.frame_shape} cannot follow those of {files[0].path} {shape}. Give "
-                "only the files of one sequence."
-            )
-    return (*shape[:-2], sum(file.count for file in files), *shape[-2:])
+        if re.fullmatch(r"(CRPIX1|(CD|PC)\d_1)[A-Z]?", key) and math.isfinite(value := header_number(header, key)):
+            header[key] = width + 1 - value if key.startswith("CRPIX") else -value
 
 
 def _distinct_names(paths: list[Path]) -> list[str]:
@@ -111,7 +96,17 @@ class RawCube(LazyCube):
     """
 
     def __init__(self, files: list[FrameFile], mirrored: bool = False) -> None:
-        super().__init__(_shape_of(files), np.result_type(*{float_type(file.dtype) for file in files}))
+        shape = files[0].frame_shape
+        for file in files[1:]:
+            if file.frame_shape != shape or (len(shape) > 2 and not (file.spectral and files[0].spectral)):
+                raise ValueError(
+                    f"The frames of {file.path} {file.frame_shape} cannot follow those of {files[0].path} {shape}. "
+                    "Give only the files of one sequence."
+                )
+        counts = [file.count for file in files]
+        # Single precision is far finer than a raw count's noise.
+        is_double = any(file.dtype.kind == "f" and file.dtype.itemsize > 4 for file in files)
+        super().__init__((*shape[:-2], sum(counts), *shape[-2:]), np.float64 if is_double else np.float32)
         self.sources = files
         self.mirrored = mirrored
         self.paths = [file.path for file in files if file.name]
@@ -119,9 +114,9 @@ class RawCube(LazyCube):
         self.header = files[0].header()
         if mirrored:
             _mirror_wcs(self.header, self.shape[-1])
-        self._starts = np.cumsum([0, *(file.count for file in files)])
+        self._starts = np.cumsum([0, *counts])
         self.is_frame = np.concatenate([np.arange(file.count + file.mean_plane) < file.count for file in files])
-        self.files = np.repeat(_distinct_names([file.path for file in files]), [file.count for file in files])
+        self.files = np.repeat(_distinct_names([file.path for file in files]), counts)
         self.times = np.concatenate([exposure.timing.times for exposure in self.exposures])
         if len(self.exposures) == 1 and not self.exposures[0].timing.timed:  # as a night under its first header
             self.times[:] = np.nan

@@ -19,12 +19,10 @@ from vip_qacits.observation._groups import (
     files_of,
     find_groups,
     group_files,
-    prefer,
-    sort_into,
     spelling,
     split_nights,
 )
-from vip_qacits.observation._inventory import Inventory, names_in, some_names, to_list
+from vip_qacits.observation._inventory import Inventory, names_in, prefer, some_names, sort_into, to_list
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._raw_cube import RawCube, check_units, sort_files
 
@@ -107,7 +105,7 @@ def _warn_of_others(others: list[Group], used: set[str], target: str | None) -> 
     left = [group for group in others if group not in serving and (group.inferred or group.kind not in known_kinds)]
     left = [group for group in left if target is None or (group.inferred and group.target == target)]
     kinds = sort_into(left, lambda group: group.kind)
-    if parts := [f"{groups[0].kind}: {some_names([file.path for file in files_of(groups)])}" for groups in kinds]:
+    if parts := [f"{kind}: {some_names(files_of(groups))}" for kind, groups in kinds.items()]:
         statement = f"Files that are not science frames were left out ({'; '.join(parts)})."
         warn(WarningRecord("other_files", statement, "Check them with 'vip-qacits list'."))
 

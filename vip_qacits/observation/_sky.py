@@ -116,13 +116,14 @@ class Sky:
     def is_gone(self) -> bool:
         """Say whether the science frames have lost their background already: by their header, or by their level."""
         raw = self._science.raw
-        if raw.exposures[0].background_subtracted or not self._thermal:
-            return bool(raw.exposures[0].background_subtracted)
+        first = raw.exposures[0]
+        if first.background_subtracted or not self._thermal:
+            return bool(first.background_subtracted)
         frames = spread(len(raw), _LEVEL_FRAMES)
         levels = np.array([median_of(rows[self._lit]) for rows in self._science.read(frames, self._rows, ALL)])
         limit = _SUBTRACTED * median_of(self.mean[self._rows][self._lit])
         # In space no cloud or closed shutter explains a faint frame among bright ones.
-        if raw.exposures[0].instrument.in_space and (levels < limit).any() and (levels >= limit).any():
+        if first.instrument.in_space and (levels < limit).any() and (levels >= limit).any():
             raise ValueError(
                 f"{raw.files[frames[np.nanargmin(levels)]]} has lost its background, but "
                 f"{raw.files[frames[np.nanargmax(levels)]]} has not. Give files that were processed alike."

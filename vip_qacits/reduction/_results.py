@@ -4,7 +4,7 @@ import hashlib
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from vip_qacits.frames._cube import Cube, LazyCube, derived, open_channels, spre
 from vip_qacits.observation._array_files import arrays_in, named, split_name
 from vip_qacits.observation._frame_file import FrameFile, read_file
 from vip_qacits.observation._groups import group_files
+from vip_qacits.observation._inventory import by_name
 from vip_qacits.observation._observation import Observation
 from vip_qacits.observation._psf import PsfFiles, open_psf_files
-from vip_qacits.observation._raw_cube import RawCube, sort_files
+from vip_qacits.observation._raw_cube import RawCube
 
 CUBE = "cube.fits"
 ANGLES = "angles.fits"
@@ -39,7 +40,7 @@ def hash_frames(frames: Any) -> str:
 
 def hash_files(files: list[FrameFile]) -> str:
     """Return `hash_frames` of some files, as far as they are of one size."""
-    distinct = sort_files(list({file.name: file for file in files}.values()), "name")
+    distinct = by_name({file.name: file for file in files}.values())
     return hash_frames(RawCube([file for file in distinct if file.frame_shape == distinct[0].frame_shape]))
 
 
@@ -140,18 +141,39 @@ def _blank_beyond_detector(stored: RawCube, measured: Centering) -> LazyCube:
     return derived(Cube(stored), read)
 
 
-class Results(NamedTuple):
-    """The good frames of a folder of results, with a `centering` that describes them as they are now: recentred.
+class Results:
+    """What ``run``, ``select`` or ``survey`` wrote into the folder of this `name`. The raw files are not needed.
 
-    Fluxes are measured against the median good frame. Its exposure is `exposure_scale` times that in the header.
+    Attributes
+    ----------
+    folder : Path
+    stored : RawCube
+        The good frames, as they are in ``cube.fits``.
+    cube : LazyCube
+        The same, with NaN for the pixels that came from beyond the detector's edges.
+    centering : Centering
+        Of those frames as they are now: recentred.
+    angles : ndarray or None
     """
 
-    folder: Path
-    stored: RawCube
-    cube: LazyCube
-    centering: Centering
-    angles: np.ndarray | None
-    exposure_scale: float = 1.0
+    def __init__(self, name: PathLike) -> None:
+        self.folder = Path(name).expanduser()
+        whole, angles = read_measurement(self.folder)
+        stored = self.stored = open_recentred(self.folder, whole)
+        if stored.ndim == 4:
+            raise ValueError(f"{self.folder / CUBE} has spectral channels. Measure one at a time, in Python.")
+        for warning in whole.warnings:
+            warn(warning)
+        measured = whole[whole.good]
+        self.cube = _blank_beyond_detector(stored, measured)
+        self.centering = measured.recentered(None if stored.shape[1:] == measured.frame_shape else stored.shape[1])
+        self.angles = None if angles is None else angles[whole.good]
+
+        # Fluxes are measured against the median good frame, but the header is the first frame's, whether good or not.
+        seconds = np.resize(whole.parameters.get("run", {}).get("exposure") or 1, len(whole))
+        scale = np.median(seconds[whole.good]) / seconds[0]
+        exposure = stored.exposures[0]
+        exposure.setting = exposure.setting._replace(seconds=scale * exposure.setting.seconds)
 
     def psf(self, name: str | None = None, exposure_ratio: float | None = None) -> PsfFiles:
         """Return the star off the mask on the cube's flux scale: from the files of this `name`, or from the night's."""
@@ -161,25 +183,5 @@ class Results(NamedTuple):
             raise ValueError("Give an image of the star off the mask, with psf=.")
         if not name and exposure_ratio is None:
             exposure_ratio = record.get("exposure_ratio")
-        (file,) = self.stored.sources
-        setting = file.first.setting._replace(seconds=self.exposure_scale * file.first.setting.seconds)
-        (science,) = group_files([replace(file, exposures=[replace(file.first, setting=setting)])])
+        (science,) = group_files(self.stored.sources)
         return open_psf_files(names, science, exposure_ratio, record["calibration"].get("flat"))
-
-
-def open_results(name: PathLike) -> Results:
-    """Open what ``run``, ``select`` or ``survey`` wrote. The raw files are not needed."""
-    folder = Path(name).expanduser()
-    whole, angles = read_measurement(folder)
-    stored = open_recentred(folder, whole)
-    if stored.ndim == 4:
-        raise ValueError(f"{folder / CUBE} has spectral channels. Measure one at a time, in Python.")
-    for warning in whole.warnings:
-        warn(warning)
-    measured = whole[whole.good]
-    crop = None if stored.shape[1:] == measured.frame_shape else stored.shape[1]
-    good_angles = None if angles is None else angles[whole.good]
-    seconds = np.resize(whole.parameters.get("run", {}).get("exposure") or 1, len(whole))
-    scale = np.median(seconds[whole.good]) / seconds[0]  # the header is the first frame's, whether good or not
-    cube = _blank_beyond_detector(stored, measured)
-    return Results(folder, stored, cube, measured.recentered(crop), good_angles, scale)

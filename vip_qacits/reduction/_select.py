@@ -13,19 +13,18 @@ from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.frames._shift import cropped_shape
 from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Chosen
-from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._inventory import Inventory, names_in
+from vip_qacits.observation._inventory import Inventory, by_name, names_in
 from vip_qacits.observation._observation import Observation
-from vip_qacits.observation._raw_cube import RawCube, sort_files
+from vip_qacits.observation._raw_cube import RawCube
 from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._output import Output, Recentred
 from vip_qacits.reduction._results import (
     CENTERING,
     CUBE,
+    Results,
     hash_files,
     hash_frames,
     open_recentred,
-    open_results,
     read_measurement,
     read_record,
     record_calibration,
@@ -40,11 +39,6 @@ def _find_again(names: list[str], argument: str) -> Chosen:
         return Chosen(Inventory().contents(names, argument).files)
     except ValueError as error:
         raise ValueError(f"{error} If it has moved, give it with {argument}=.") from None
-
-
-def _with_mean_plane(file: FrameFile) -> FrameFile:
-    timing = replace(file.first.timing, count=file.count + 1)
-    return replace(file, exposures=[replace(file.first, timing=timing)], mean_plane=False) if file.mean_plane else file
 
 
 class Reselection:
@@ -82,20 +76,22 @@ class Reselection:
             is_whole = sum(file.count for file in frames) == len(self.centering)
             night = read_observation(frames if is_whole else names, order=record["order"], **calibration)
         else:  # the first release took NACO's mean planes for frames
-            raw = RawCube(sort_files([*map(_with_mean_plane, frames)], "name"))
+            for file in frames:
+                file.first.timing = replace(file.first.timing, count=file.first.count + file.mean_plane)
+            raw = RawCube([replace(file, mean_plane=False) for file in by_name(frames)])
             night = Observation(raw, raw)
         for key, found in record_calibration(night)["calibration_fingerprints"].items():
             if found != hashes.get(key):
                 raise ValueError(f"The {key} is not what the frames were calibrated with. Give that with {key}=.")
-        self._check_frames(night)
+        self._check_frames(night.raw)
         return night
 
-    def _check_frames(self, night: Observation) -> None:
+    def _check_frames(self, raw: RawCube) -> None:
         expected = (len(self.centering), *self.centering.frame_shape)
-        first = night.raw.paths[0]
-        if night.raw.shape[-3:] != expected:
-            raise ValueError(f"{first} has shape {night.raw.shape}, not {expected}. Give the right one with cube=.")
-        if self._record.get("fingerprint") in (None, hash_frames(night.raw)):
+        first = raw.paths[0]
+        if raw.shape[-3:] != expected:
+            raise ValueError(f"{first} has shape {raw.shape}, not {expected}. Give the right one with cube=.")
+        if self._record.get("fingerprint") in (None, hash_frames(raw)):
             return
         if "cube" not in self._moved:
             raise ValueError(
@@ -114,7 +110,7 @@ class Reselection:
         unselected = self.centering.reject(tolerate=tolerate)
         if np.array_equal(unselected.good, self.centering.good) and (self.folder / CUBE).exists():
             with warnings.catch_warnings(action="ignore"):  # the measurement's, which have been shown
-                results = open_results(self.folder)
+                results = Results(self.folder)
             return compare_selections(results.cube, results.centering, self.angles[unselected.good], progress=progress)
         return compare_selections(self._open_original().cube, unselected, self.angles, progress=progress)
 
@@ -142,12 +138,9 @@ class Reselection:
             if centering.good.any():
                 recentred = Recentred(open_recentred(self.folder, self.centering), self.centering.good)
         centering = with_record(centering, **record | {"crop": crop, "folder": str(output.folder.absolute())})
-        output.write(centering, self.angles, night, recentred, system=self._system(), comparison=comparison)
-
-    def _system(self) -> Any:
-        """Return the optics that the frames were measured with. Results without their description name them."""
-        try:
-            return given_optics(self.centering, None if self.centering.system_record else self._record.get("system"))
+        try:  # results without a description of their optics name them
+            system = given_optics(centering, None if centering.system_record else record.get("system"))
         except (ValueError, OSError) as error:
             warn(WarningRecord("no_system", "The report has no model, since the system is not at hand.", str(error)))
-            return None
+            system = None
+        output.write(centering, self.angles, night, recentred, system=system, comparison=comparison)

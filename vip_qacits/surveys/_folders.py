@@ -12,7 +12,6 @@ import operator
 import re
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -24,13 +23,16 @@ from astropy.utils.data import get_readable_fileobj
 
 from vip_qacits._atomic import write_text
 from vip_qacits._warnings import as_record
+from vip_qacits.instruments._header import SCIENCE
 from vip_qacits.observation._array_files import FITS_BLOCK, split_name
+from vip_qacits.observation._groups import Group
 from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._results import (
     ANGLES,
     CENTERING,
     CUBE,
     REPORT,
+    hash_files,
     hash_frames,
     open_recentred,
     read_measurement,
@@ -40,28 +42,52 @@ from vip_qacits.surveys._index import FORMAT_VERSION, Row
 
 RECORD = "observation.json"
 NAMED = "named_"  # before the kind of an input that the user named, unlike those found beside the night
-SKY_OPTIONS = ("subtract_sky", "sky_ncomp")
+_SKY_OPTIONS = ("subtract_sky", "sky_ncomp")
 _LONGEST_NAME = 60  # characters of a target's name that go into its folder's
 _SAME_ANGLE = 1e-3  # degrees: more than rounding, and less than any calibration of north
 
 
-@dataclass
 class Job:
-    """One observation, and how to reduce it into its `folder`.
+    """One observation of some `science` files, and how to reduce it into its `folder`.
 
-    `row` has what is known before it is measured. `exposures` are the identities of its `files`, and `marks` their
-    `time_marks`, or else a hash of their pixels. `reading` has arguments of `read_observation`, and `options` is what
-    the user chose for all nights. `inputs` lists every file that it may read, as (kind, name).
+    `options` is what the user chose for all nights, and `named` has the calibration files among that. `beside` has
+    those that were found for this one. If its files are all damaged, the job has no `files`, and fails.
+
+    Attributes
+    ----------
+    row : dict
+        What is known before it is measured.
+    exposures, marks : set of str
+        The identities of its files; and their `_time_marks`, or else a hash of their pixels.
+    reading : dict
+        Arguments of `read_observation`.
+    inputs : list of (str, str)
+        The kind and the name of every file that it may read.
     """
 
-    row: Row
-    exposures: set[str]
-    marks: set[str]
-    files: list[str]
-    reading: dict[str, Any]
-    options: dict[str, Any]
-    inputs: list[tuple[str, str]]
-    folder: Path = Path()
+    def __init__(
+        self, science: Group, options: dict[str, Any], named: dict[str, str], beside: dict[str, list[str]]
+    ) -> None:
+        self.options = options
+        self.folder = Path()
+        self.files = [file.name for file in science.files if not file.error]
+        setting = science.first.setting
+        self.row: Row = {
+            "target": science.target or science.folder.name,
+            "date": science.start[:10],
+            "start": science.start,
+            "setup": ", ".join(filter(None, [science.band, str(setting) if np.isfinite(setting.seconds) else ""])),
+            "frames": science.frames if self.files else 0,
+        }
+        self.exposures = {file.identity() if self.files or file.first.identity else file.name for file in science.files}
+        times = np.concatenate([exposure.timing.times for file in science.files for exposure in file.exposures])
+        self.marks = _time_marks(times) or ({hash_files(science.files)} if self.files else self.exposures)
+
+        beside = {kind: found for kind, found in beside.items() if kind == "psf" or options["calibrate"]}
+        self.reading = {key: options[key] for key in ("bad_pixels", "north_offset", *_SKY_OPTIONS)}
+        self.reading |= named | {"calibrate": beside, "order": "name"}
+        self.inputs = [(SCIENCE, name) for name in self.files]
+        self.inputs += [(kind, name) for kind in beside.keys() - named for name in beside[kind]]
 
     @property
     def title(self) -> str:
@@ -95,7 +121,7 @@ def _hash_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def time_marks(times: np.ndarray) -> set[str]:
+def _time_marks(times: np.ndarray) -> set[str]:
     """Return what identifies dated frames in the results of 0.1.0, which record no exposures."""
     return {f"{time:.6f}" for time in times[np.isfinite(times)]}
 
@@ -133,7 +159,7 @@ class Folder:
         with suppress(Exception), warnings.catch_warnings(action="ignore"):  # a file may be damaged in any way
             self.centering, self.angles = read_measurement(path)
             self.run = self.centering.parameters["run"]
-            self._marks = time_marks(self.centering.times) or {self.run["fingerprint"]}
+            self._marks = _time_marks(self.centering.times) or {self.run["fingerprint"]}
             self._hashes = self._hash_results()
         self.exposures = set(self.run.get("exposures") or self.record.get("exposures", ()))
 
@@ -280,7 +306,7 @@ class Folder:
             is_same_system = self.centering.system == night.optics.name
         is_same = (
             all(earlier[key] == now[key] for key in ("fingerprint", "calibration_fingerprints"))
-            and all(earlier.get(key) == options[key] for key in ("saturation", "binning", "crop", *SKY_OPTIONS))
+            and all(earlier.get(key) == options[key] for key in ("saturation", "binning", "crop", *_SKY_OPTIONS))
             and bool(earlier.get("bad_pixels")) == options["bad_pixels"]
             and len(earlier["psf"]) >= len(now["psf"])
             and is_same_system

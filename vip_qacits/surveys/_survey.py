@@ -35,20 +35,19 @@ from vip_qacits.instruments._registry import REGISTERED
 from vip_qacits.instruments._systems import SystemLike, _factories, from_json, get_optics, is_preset, to_json
 from vip_qacits.observation._calibration_files import Calibrations
 from vip_qacits.observation._frame_file import FrameFile
-from vip_qacits.observation._groups import Group, files_of, group_files, sort_into
+from vip_qacits.observation._groups import Group, files_of, group_files
 from vip_qacits.observation._inventory import (
     Inventory,
-    Unreadable,
     names_in,
     natural_key,
     some_names,
+    sort_into,
     to_list,
     unreadable_warnings,
 )
 from vip_qacits.reduction._output import NoFrameLeftError
 from vip_qacits.reduction._reduce import check_selection, reduce_observation
-from vip_qacits.reduction._results import hash_files
-from vip_qacits.surveys._folders import NAMED, RECORD, SKY_OPTIONS, Folder, Job, assign_folders, time_marks, utc_text
+from vip_qacits.surveys._folders import NAMED, RECORD, Folder, Job, assign_folders, utc_text
 from vip_qacits.surveys._index import FORMAT, PAGE, TABLE, Row, write_index
 
 
@@ -173,15 +172,11 @@ def survey(
     return table
 
 
-def _marks_of(group: Group) -> set[str]:
-    return time_marks(np.concatenate([one.timing.times for file in group.files for one in file.exposures]))
-
-
 def _sort_nights(files: list[FrameFile]) -> Iterator[Group]:
     """Yield the groups of raw files. Those without dates are split by their folders, which then tell the nights."""
     files = [file for file in files if not (file.first.recentred or file.path.with_name(RECORD).exists())]
     for group in group_files(files):
-        parts = [group.files] if group.is_dated else sort_into(group.files, lambda file: file.path.parent)
+        parts = [group.files] if group.is_dated else sort_into(group.files, lambda file: file.path.parent).values()
         yield from (dataclasses.replace(group, files=part) for part in parts)
 
 
@@ -195,32 +190,6 @@ def _has_lost(night: Group, damaged: Group) -> bool:
         and (not damaged.star_name or night.is_called(damaged.star_name))
         and (is_alike or damaged.kind != SCIENCE or np.isnan(setting.seconds))
     )
-
-
-def _first_row(science: Group) -> Row:
-    """Return what the headers tell of an observation."""
-    setting = science.first.setting
-    return {
-        "target": science.target or science.folder.name,
-        "date": science.start[:10],
-        "start": science.start,
-        "setup": ", ".join(filter(None, [science.band, str(setting) if np.isfinite(setting.seconds) else ""])),
-        "frames": science.frames,
-    }
-
-
-def _make_job(science: Group, groups: list[Group], named: dict[str, str], options: dict[str, Any]) -> Job:
-    """Return the job of an observation, with the calibration that lies beside it among some `groups`."""
-    beside = Calibrations(groups, [science]).beside()
-    beside = {kind: found for kind, found in beside.items() if kind == "psf" or options["calibrate"]}
-    reading = {key: options[key] for key in ("bad_pixels", "north_offset", *SKY_OPTIONS)}
-    reading |= named | {"calibrate": beside, "order": "name"}
-    files = [file.name for file in science.files]
-    inputs = [(SCIENCE, name) for name in files]
-    inputs += [(kind, name) for kind in beside.keys() - named for name in beside[kind]]
-    exposures = {file.identity() for file in science.files}
-    marks = _marks_of(science) or {hash_files(science.files)}
-    return Job(_first_row(science), exposures, marks, files, reading, options, inputs)
 
 
 def _named_inputs(named: dict[str, str], inventory: Inventory) -> list[tuple[str, str]]:
@@ -239,31 +208,21 @@ def _plan(names: list[str], named: dict[str, str], options: dict[str, Any], inve
     shared_inputs = _named_inputs(named, inventory)
     contents = inventory.contents(names, "survey", deep=True, allow_none=True)
     contents.warn_of_losses()
-    unreadable = {file.path: file for file in contents.unreadable}
-    # As files without pixels, the damaged ones are sorted with the others.
-    stand_ins = [
-        FrameFile(path, [file.first], lambda *_: [], (0, 0), np.dtype(float)) for path, file in unreadable.items()
-    ]
-    groups: list[Group] = []
-    damaged: list[Group] = []
-    for group in _sort_nights(contents.files + stand_ins):
-        (damaged if group.files[0].path in unreadable else groups).append(group)
-
-    jobs = {night: _make_job(night, groups, named, options) for night in groups if night.kind == SCIENCE}
-    nights = list(jobs)
-    losses: dict[Group, list[Unreadable]] = defaultdict(list)
+    found = list(_sort_nights(contents.files + contents.unreadable))
+    groups = [group for group in found if not group.files[0].error]
+    damaged = [group for group in found if group.files[0].error]
+    nights = [group for group in groups if group.kind == SCIENCE]
+    jobs = {night: Job(night, options, named, Calibrations(groups, [night]).beside()) for night in nights}
+    losses: dict[Group, list[FrameFile]] = defaultdict(list)
     for group in damaged:
         owners = [night for night in nights if _has_lost(night, group)]
         is_nameless = group.first.is_bare and group.first.kind == SCIENCE  # then only its folder tells what it was
         is_alone = group.folder not in {file.path.parent for file in files_of(groups)}
         if not owners and (is_alone if is_nameless else group.kind == SCIENCE):
-            exposures = {file.identity() if file.first.identity else file.name for file in group.files}
-            jobs[group] = Job(
-                _first_row(group) | {"frames": 0}, exposures, _marks_of(group) or exposures, [], {}, options, []
-            )
+            jobs[group] = Job(group, options, named, {})
             owners = [group]
         for night in owners if len(owners) == 1 or not is_nameless else ():
-            losses[night] += [unreadable[file.path] for file in group.files]
+            losses[night] += group.files
     for night, job in jobs.items():
         job.row["warnings"] = unreadable_warnings(losses[night])
         job.inputs += shared_inputs
@@ -284,7 +243,6 @@ def _carry_on(jobs: list[Job], out: Path, executor: Executor, overwrite: bool, p
                 path.rmdir()
     assign_folders(jobs, list(folders.values()), out)
     rows = {path: folder.row() for path, folder in folders.items() if folder.is_surveyed}
-    outcomes = {}
     kept = []
     waiting = []
     for job in jobs:
@@ -296,9 +254,7 @@ def _carry_on(jobs: list[Job], out: Path, executor: Executor, overwrite: bool, p
             kept.append(job.folder)
         else:
             waiting.append(job)
-        row = folder.row() if verdict else job.row | {"status": "waiting", "folder": job.folder.name}
-        rows[job.folder] = row
-        outcomes[job.folder.name] = "already done" if row["status"] == "done" else "failed"
+        rows[job.folder] = folder.row() if verdict else job.row | {"status": "waiting", "folder": job.folder.name}
     if kept:
         statement = f"Kept as they are: {some_names(kept)}. Some of their files are gone, or you ran them by hand."
         warn(WarningRecord("results_kept", statement, "To replace them, survey those nights with overwrite=True."))
@@ -306,10 +262,12 @@ def _carry_on(jobs: list[Job], out: Path, executor: Executor, overwrite: bool, p
     table = write_index(out, rows.values())
     with closing(_run_jobs(waiting, executor)) as ended:
         for job in tqdm(ended, "Reducing", len(waiting), leave=False, disable=not (progress and waiting), unit="night"):
-            row = rows[job.folder] = Folder(job.folder).row()
-            outcomes[job.folder.name] = "reduced" if row["status"] == "done" else "failed"
+            rows[job.folder] = Folder(job.folder).row()
             table = write_index(out, rows.values())
-    table.meta["outcomes"] = outcomes
+    outcomes = table.meta["outcomes"] = {}
+    for job in jobs:
+        success = "reduced" if job in waiting else "already done"
+        outcomes[job.folder.name] = success if rows[job.folder]["status"] == "done" else "failed"
     return table
 
 
