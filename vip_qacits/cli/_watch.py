@@ -13,7 +13,7 @@ from vip_qacits._arguments import number
 from vip_qacits._warnings import QacitsWarning, for_command
 from vip_qacits.cli._parser import arguments_of
 from vip_qacits.instruments._systems import get_optics
-from vip_qacits.live._watch import Setup, Watch
+from vip_qacits.live._watch import Watch
 from vip_qacits.observation._inventory import files_named
 from vip_qacits.optics._optics import sampling_of
 
@@ -42,11 +42,10 @@ def make_watch(options: Namespace) -> Watch:
         skies_may_come = files is options.sky and ("*" in files or Path(files).expanduser().is_dir())
         if not skies_may_come:
             files_named(files)
-    calibration = arguments_of(options, "folder", "out", "until_idle", "sampling", "vortex_xy")
     return Watch(
         folder,
         Path(options.out).expanduser().resolve(),
-        Setup(calibration, options.sampling, options.vortex_xy),
+        arguments_of(options, "folder", "out", "until_idle"),
         say=_print_line,
         warn=lambda text: _print_line(f"vip-qacits: warning: {text}", sys.stderr),
         reword=partial(_reword, options),

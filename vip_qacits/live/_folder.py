@@ -18,8 +18,6 @@ from vip_qacits.observation._frame_file import FrameFile, read_file
 from vip_qacits.observation._groups import Group, files_of, group_files, in_time_order
 from vip_qacits.observation._inventory import files_in, files_named, find_copies, natural_key
 
-_PATIENCE = 5.0  # seconds without a write, after which a file that cannot be read is taken to be damaged
-
 
 def _size_and_time(path: str) -> tuple[int, float] | None:
     with suppress(OSError):  # it may have been renamed meanwhile
@@ -31,10 +29,12 @@ def _size_and_time(path: str) -> tuple[int, float] | None:
 class Arrival:
     """What a path held when it had a certain `size` and was `written` at a certain Unix time.
 
-    Once it has stood still, it has either a `file` or a `problem`. `taken_as` is for the user of a `Folder`.
+    `name` is that path within the folder. Once it has stood still, it has either a `file` or a `problem`.
+    `taken_as` is for the user of a `Folder`.
     """
 
     path: str
+    name: str
     size: int
     written: float
     first_seen: float = dataclasses.field(default_factory=time.monotonic)
@@ -63,29 +63,25 @@ def _nearest_set(skies: list[FrameFile], science: Group, file: FrameFile) -> lis
 class Folder:
     """Follows the folder `path`, and any files that `options` name as "dark", "flat" or "sky".
 
-    `options` are arguments of `read_observation`. A camera that has one name for all frames overwrites its own
-    calibration frames, so copies of those go to the folder `kept`.
+    `options` are those of `Watch`. A camera that has one name for all frames overwrites its own calibration
+    frames, so copies of those go to the folder `kept`.
     """
 
     def __init__(self, path: Path, kept: Path, options: dict[str, Any]) -> None:
         self.path = path
         self._kept = kept
-        self._options = options
+        self.options = options
         self._present: dict[str, Arrival] = {}
         self._arrivals: list[Arrival] = []  # all that were read: those that are gone still tell what the others are
         self._named: dict[str, set[str]] = {}
         self._groups: list[Group] = []
         self._last_calibration: tuple[Arrival, bytes] | None = None
 
-    def name_of(self, arrival: Arrival) -> str:
-        """Return a file's path within the folder."""
-        return arrival.path.removeprefix(f"{self.path}{os.sep}").replace(os.sep, "/")
-
     def _list_paths(self) -> Iterator[str]:
         yield from files_in(self.path, deep=True) + files_in(self._kept, deep=True)
-        for kind in filter(self._options.get, CALIBRATION_KINDS):
+        for kind in filter(self.options.get, CALIBRATION_KINDS):
             with suppress(ValueError):  # there may be none yet
-                paths = files_named(self._options[kind], deep=True)
+                paths = files_named(self.options[kind], deep=True)
                 self._named[kind] = {str(path.parent.resolve() / path.name) for path in paths}
                 yield from self._named[kind]
 
@@ -96,7 +92,9 @@ class Folder:
         for path in self._list_paths():
             if state := _size_and_time(path):
                 known = self._present.get(path)
-                present[path] = known if known and (known.size, known.written) == state else Arrival(path, *state)
+                if not known or (known.size, known.written) != state:
+                    known = Arrival(path, path.removeprefix(f"{self.path}{os.sep}").replace(os.sep, "/"), *state)
+                present[path] = known
         unread = [arrival for arrival in present.values() if not arrival.is_read]
         still = [arrival for arrival in unread if self._present.get(arrival.path) is arrival]
         self._present = present
@@ -108,7 +106,7 @@ class Folder:
         for arrival in arrivals:
             arrival.is_read = True
             named = [kind for kind, paths in self._named.items() if arrival.path in paths]
-            part = split_name(self._options[named[0]])[1] if named else None
+            part = split_name(self.options[named[0]])[1] if named else None
             try:
                 arrival.file = read_file(Path(arrival.path), part)
                 arrival.is_marked = arrival.file.first.kind in named
@@ -139,7 +137,7 @@ class Folder:
         """Take the user's word for the kind of some files, unless headers mark them or the whole night was named."""
         for kind, paths in self._named.items():
             named = [arrival for arrival in self._arrivals if arrival.path in paths]
-            is_whole_night = self.path.is_relative_to(split_name(self._options[kind])[0].resolve())
+            is_whole_night = self.path.is_relative_to(split_name(self.options[kind])[0].resolve())
             if is_whole_night or any(arrival.is_marked for arrival in named):
                 continue
             for arrival in named:
@@ -147,36 +145,35 @@ class Folder:
 
     def stretches(self) -> list[tuple[Group, list[Arrival]]]:
         """Return the files in order of time, split wherever their group changes."""
-        group_of = {id(file): group for group in self._groups for file in group.files}
-        arrival_of = {id(arrival.file): arrival for arrival in self._arrivals}
-        files = in_time_order([arrival.file for arrival in self._arrivals])
-        runs = groupby(files, lambda file: group_of[id(file)])
-        return [(group, [arrival_of[id(file)] for file in run]) for group, run in runs]
+        group_of = {file: group for group in self._groups for file in group.files}
+        arrival_of = {arrival.file: arrival for arrival in self._arrivals}
+        runs = groupby(in_time_order(list(arrival_of)), group_of.__getitem__)
+        return [(group, [arrival_of[file] for file in run]) for group, run in runs]
 
-    def damaged(self, patience: float = _PATIENCE) -> list[Arrival]:
+    def damaged(self, patience: float) -> list[Arrival]:
         """Return the files that cannot be read, and have not changed for some seconds."""
         settled = time.monotonic() - patience
         return [arrival for arrival in self._present.values() if arrival.problem and arrival.first_seen <= settled]
 
     def calibration_for(self, science: Group, file: FrameFile) -> tuple[dict[str, list[str]], bool]:
         """Return the darks, flats and skies for one `file`, and whether the skies are its target's own."""
-        named = self._named.get("sky", set()) if self._options["sky"] else None
-        present = {id(arrival.file) for arrival in self._present.values()}
+        named = self._named.get("sky", set()) if self.options["sky"] else None
+        present = {arrival.file for arrival in self._present.values()}
         groups = []
         for group in self._groups:
-            files = [other for other in group.files if id(other) in present]
+            files = [other for other in group.files if other in present]
             if group.kind == "sky" and named is not None:
                 files = [sky for sky in files if str(sky.path) in named]
             if group.kind == SCIENCE:
                 groups.append(group)
             elif files:
                 groups.append(dataclasses.replace(group, files=files))
-        found = Calibrations(groups, [science]).beside() if self._options["calibrate"] else {}
+        found = Calibrations(groups, [science]).beside() if self.options["calibrate"] else {}
         # As in `run`, another target's skies serve only if nothing else was named.
         rule = Calibrations(groups, [science], bool(named), alone=bool(named and str(file.path) not in named))
         sets = rule.skies() if named or "sky" in found else []
         skies = files_of(sets)
-        if self._options["sky_ncomp"] is None:
+        if self.options["sky_ncomp"] is None:
             skies = _nearest_set(skies, science, file)
         found["sky"] = [sky.name for sky in skies]
         return {kind: found[kind] for kind in CALIBRATION_KINDS if found.get(kind)}, any(map(rule.is_own_sky, sets))

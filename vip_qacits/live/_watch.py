@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -27,56 +26,48 @@ from vip_qacits.observation._read import calibrate_frames, read_observation
 from vip_qacits.optics._optics import in_lambda_over_d, sampling_of
 
 _POLL = 0.1  # seconds between looks at the folder; a file is read at its second look
+_PATIENCE = 5.0  # seconds without a write, after which a file that cannot be read is taken to be damaged
 _KEPT_SEQUENCES = 3  # whose sensors still measure files that come late
 _GLOW_MOVED = 0.05  # lambda/D: well beyond the error of a clear glow
 _FOLLOWED = 1.0  # lambda/D: a trained sensor follows a vortex that has moved by this much, but loses it at two or three
 
 
-@dataclass(frozen=True)
-class Setup:
-    """What the user said of the frames. `calibration` holds arguments of `read_observation`."""
-
-    calibration: dict[str, Any]
-    sampling: float | None = None
-    vortex_xy: Any = None
-
-
 class Sequence:
-    """Calibrates and measures the frames of one target, optics and exposure. `night` holds their calibration."""
+    """Calibrates and measures a `folder`'s frames of one target, optics and exposure. `night` has their calibration."""
 
     night: Observation
 
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
+    def __init__(self, folder: Folder) -> None:
+        self._folder = folder
         self._files: set[str] | None = None  # the names of the darks, flats and skies in use
-        self._applied: Any = None  # which of those kinds change the frames
-        self._sampling = math.nan
         self._glow: Any = None
-        self._seeks_glow = False
         self._glow_warnings: list[WarningRecord] = []
         self._sensor: TiltSensor | None = None
         self.shown_warnings: set[str] = set()
 
-    def calibrate(self, arrival: Arrival, group: Group, folder: Folder) -> bool:
-        """Combine the darks, flats and skies for a file if any are new, and say whether they were."""
-        found, skies_are_own = folder.calibration_for(group, arrival.file)
+    def calibrate(self, arrival: Arrival, group: Group) -> bool:
+        """Combine the darks, flats and skies for a file if any are new, and say whether they were.
+
+        This comes before any other method.
+        """
+        found, skies_are_own = self._folder.calibration_for(group, arrival.file)
         files = {name for names in found.values() for name in names}
         if self._files is not None and files <= self._files:
             return False
-        options: dict[str, Any] = self._setup.calibration | {"calibrate": found, "sky": None, "north_offset": None}
+        options: dict[str, Any] = self._folder.options | {"calibrate": found, "sky": None, "north_offset": None}
+        sampling = options.pop("sampling")
+        self._vortex_xy = options.pop("vortex_xy")
         if options["sky_ncomp"]:  # which the first skies may be too few for
             options["sky_ncomp"] = min(options["sky_ncomp"], len(found.get("sky", ()))) or None
         night = read_observation(arrival.file.name, **options)
         night.group = group  # whose other headers make up for any card that this one has lost
-        self._sampling = sampling_of(night.optics, self._setup.sampling)
-        applied = night.calibration.applied
-        if applied != self._applied:
+        self._sampling = sampling_of(night.optics, sampling)
+        if self._sensor and night.calibration.applied != self.night.calibration.applied:
             self._sensor = None  # it was trained on frames that still had their sky, say
-        self._applied = applied
         self._files = files
         self.night = night
         # The vortex moves on the detector as the telescope slews, so another target's glow does not mark it.
-        self._seeks_glow = skies_are_own and self._setup.vortex_xy is None
+        self._seeks_glow = skies_are_own and self._vortex_xy is None
         return True
 
     def open(self, arrival: Arrival) -> Observation:
@@ -122,8 +113,7 @@ class Sequence:
             self._follow_glow(night)
         if self._sensor is None:
             before_training()
-            setup = self._setup
-            self._sensor = TiltSensor(self.night.system, setup.vortex_xy, sampling=self._sampling, background=True)
+            self._sensor = TiltSensor(self.night.system, self._vortex_xy, sampling=self._sampling, background=True)
             if self._glow:
                 self._sensor.move_vortex(self._glow.xy, self._glow.error)
             if len(frames := self._training_frames(nearby)) > 1:
@@ -142,7 +132,7 @@ class Sequence:
         x, y = reading.tilt / in_lambda_over_d(night.optics, self._sampling).get("mas", math.nan)
         # The angle is that of +y from north through east, and east lies anticlockwise from north.
         degrees = math.nan if night.angles is None else night.angles[plane]
-        angle = math.radians(degrees + (self._setup.calibration["north_offset"] or 0))
+        angle = math.radians(degrees + (self._folder.options["north_offset"] or 0))
         east = y * math.sin(angle) - x * math.cos(angle)
         north = y * math.cos(angle) + x * math.sin(angle)
         values = np.r_[reading.star_xy, reading.star_err, reading.tilt, x, y, east, north, reading.leak]
@@ -155,19 +145,21 @@ class Sequence:
 
 
 class Watch:
-    """Takes each file of a `folder` as it comes. `say` and `warn` print a line, and `reword` suits it to the reader."""
+    """Takes each file of a `folder` as it comes. `say` and `warn` print a line, and `reword` suits it to the reader.
+
+    `options` are arguments of `read_observation`, and the sensor's ``sampling`` and ``vortex_xy``.
+    """
 
     def __init__(
         self,
         folder: Path,
         out: Path,
-        setup: Setup,
+        options: dict[str, Any],
         say: Callable[[str], None],
         warn: Callable[[str], None],
-        reword: Callable[[str], str] = str,
+        reword: Callable[[str], str],
     ) -> None:
-        self._folder = Folder(folder, out / "overwritten", setup.calibration)
-        self._setup = setup
+        self._folder = Folder(folder, out / "overwritten", options)
         self._say = say
         self._warn = warn
         self._reword = reword
@@ -204,7 +196,7 @@ class Watch:
                 if is_busy:
                     last_event = time.monotonic()
                 time.sleep(_POLL)
-        self._report_damaged(self._folder.damaged(patience=0))
+        self._report_damaged(patience=0)
 
     def step(self) -> bool:
         """Deal with the files that have come, and say whether any has."""
@@ -214,11 +206,11 @@ class Watch:
                 if arrival.taken_as not in (group.kind, SCIENCE):  # later files may show that a sky was the star
                     arrival.taken_as = group.kind
                     self._take(arrival, group, arrivals[index:] + arrivals[:index][::-1])
-        self._report_damaged(self._folder.damaged())
+        self._report_damaged(_PATIENCE)
         return is_busy
 
     def _take(self, arrival: Arrival, group: Group, nearby: list[Arrival]) -> None:
-        name = self._folder.name_of(arrival)
+        name = arrival.name
         if group.kind in CALIBRATION_KINDS:
             self._say(f"{name} | {group.kind}, for the frames that it fits")
             self._pause(arrival, f"{group.kind.title()} frames", f"The last file, {name}, is a {group.kind}.")
@@ -234,16 +226,15 @@ class Watch:
                     self.page.status = Status("Measuring", measuring=True)
                 self._say(f"{row.label} | came late, and is only logged" if is_late else str(row))
 
-    def _report_damaged(self, arrivals: list[Arrival]) -> None:
-        for arrival in arrivals:
+    def _report_damaged(self, patience: float) -> None:
+        for arrival in self._folder.damaged(patience):
             self._skip(arrival, arrival.problem)
             arrival.problem = ""
 
     def _skip(self, arrival: Arrival, problem: str) -> None:
-        name = self._folder.name_of(arrival)
         problem = self._reword(problem.replace(arrival.path, "It"))
-        self._say(f"{name} | skipped: {problem}")
-        self._pause(arrival, "Skipping files", f"{name}: {problem}")
+        self._say(f"{arrival.name} | skipped: {problem}")
+        self._pause(arrival, "Skipping files", f"{arrival.name}: {problem}")
 
     def _pause(self, arrival: Arrival, title: str, detail: str) -> None:
         """Say on the page that a file gave no reading, unless the reading there is the newer."""
@@ -276,8 +267,8 @@ class Watch:
             return sequence
         if not sequence or sequence is not self._on_page:
             self._show_training(is_late)
-            sequence = Sequence(self._setup)
-        is_recalibrated = sequence.calibrate(arrival, group, self._folder)
+            sequence = Sequence(self._folder)
+        is_recalibrated = sequence.calibrate(arrival, group)
         self._sequences.pop(key, None)
         self._sequences = dict([*self._sequences.items(), (key, sequence)][-_KEPT_SEQUENCES:])
         if is_late:
@@ -299,7 +290,7 @@ class Watch:
     def _measure(self, arrival: Arrival, group: Group, nearby: list[Arrival]) -> Iterator[tuple[Row, bool]]:
         """Yield each frame of a file that is not in the log, and whether it is late."""
         file = arrival.file
-        name = self._folder.name_of(arrival)
+        name = arrival.name
         try:
             logged = self.log.rows_of(file, name, arrival.written)
             planes = sorted(set(range(file.count)) - {row.plane for row in logged})
