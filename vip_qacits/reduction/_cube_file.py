@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ _POSITIONS = re.compile(
     r"(STAR|MASK|NANMASK|PSF|V|VORT|VORTEX|CORO)_?(C|CEN|CENT|ERR|POS|LOC)?_?[XY]C?"
     r"|CENT(ER|RE)?_?[XY]|[XY]_?(CEN|CENT|CENTER|CENTRE|STAR|MASK|VORTEX)"
 )
-_WCS_KEY = re.compile(r"(C(?:RPIX|RVAL|DELT|TYPE|UNIT))(\d)([A-Z]?)|(CD|PC)(\d_\d)([A-Z]?)")
+_THIRD_AXIS = re.compile(r"(C(RPIX|RVAL|DELT|TYPE|UNIT)3|(CD|PC)(3_\d|\d_3))[A-Z]?")
 
 
 def ascii_text(text: str) -> str:
@@ -48,14 +49,9 @@ def _sound(card: fits.Card) -> fits.Card:
     return fits.Card("COMMENT", ascii_text(image.strip())[:72])
 
 
-def _third_axis_keys(header: fits.Header) -> list[re.Match[str]]:
-    matches = filter(None, map(_WCS_KEY.fullmatch, dict.fromkeys(header)))
-    return [match for match in matches if "3" in (match[2] or match[5])]
-
-
 def _complete_wcs(header: fits.Header, axes: int) -> None:
     """Remove coordinates that are singular, and give every axis its entry in a CD matrix, where none means zero."""
-    if header.get("WCSAXES") != 2 or _third_axis_keys(header) or "CTYPE4" in header:
+    if header.get("WCSAXES") != 2 or any(map(_THIRD_AXIS.fullmatch, header)) or "CTYPE4" in header:
         header.remove("WCSAXES", ignore_missing=True)
     for key in ("CDELT3", "PC3_3"):  # which count as one if they are absent
         if header.get(key) == 0:
@@ -87,11 +83,10 @@ def carried_header(source: fits.Header, shift: np.ndarray, axes: int, third_axis
     for key in set(header):
         if (match := re.fullmatch(r"CRPIX([12])[A-Z]?", key)) and isinstance(header[key], int | float):
             header[key] += float(shift[int(match[1]) - 1])
-    for match in _third_axis_keys(header) if third_axis != "keep" else ():
-        value = header[match[0]]
-        del header[match[0]]
+    for key in filter(_THIRD_AXIS.fullmatch, dict.fromkeys(header)) if third_axis != "keep" else ():
+        value = header.pop(key)
         if third_axis == "move":
-            header[match[0].replace("3", "4")] = value
+            header[key.replace("3", "4")] = value
     _complete_wcs(header, axes)
     return header
 
@@ -115,10 +110,6 @@ def add_centres(header: fits.Header, centering: Centering, centre: np.ndarray) -
                 header[f"{name}ERR{axis}"] = (round(float(bar), 5), f"rms error of {name}CEN{axis} in a frame, pixels")
 
 
-def _choose_frames(cube: Cube, frames: np.ndarray) -> Cube:
-    return derived(cube, lambda chosen, *box: cube.read(frames[chosen], *box), len(frames))
-
-
 def write_cube(
     path: Path,
     cube: Any,
@@ -137,14 +128,15 @@ def write_cube(
     layout = [("SIMPLE", True), ("BITPIX", -8 * dtype.itemsize), ("NAXIS", len(sides))]
     layout += [(f"NAXIS{axis}", side) for axis, side in enumerate(sides, 1)]
     declare_long_strings(header)
+
+    def write(channel: Cube, part: slice) -> None:
+        chosen = frames[part]
+        block: Any = derived(channel, lambda within, *box: channel.read(chosen[within], *box), len(chosen))
+        if centering is not None:
+            block = centering[chosen].recenter(block, crop=crop, nproc=nproc)
+        stream.write(np.ascontiguousarray(block, dtype))
+
+    at_once = max(1, _PIXELS_AT_ONCE // (rows * columns))
     with fits.StreamingHDU(path, fits.Header([*layout, *header.cards])) as stream:
         for channel in channels:
-
-            def write(part: slice, channel: Cube = channel) -> None:
-                block: Any = _choose_frames(channel, frames[part])
-                if centering is not None:
-                    block = centering[frames[part]].recenter(block, crop=crop, nproc=nproc)
-                stream.write(np.ascontiguousarray(block, dtype))
-
-            at_once = max(1, _PIXELS_AT_ONCE // (rows * columns))
-            map_chunks(write, len(frames), at_once, 1, "Recentring" if progress else None)
+            map_chunks(partial(write, channel), len(frames), at_once, 1, "Recentring" if progress else None)

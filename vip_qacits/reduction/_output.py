@@ -182,7 +182,7 @@ class Output:
         from vip_qacits.report._page import write_report
 
         good = centering.good
-        source = recentred or night
+        source: Any = recentred or night
         with self._sole_use():
             stale, derived = self._outdated_files(centering, angles)
             with contextlib.ExitStack() as files:
@@ -190,14 +190,14 @@ class Output:
                 def scratch(name: str) -> Path:
                     return files.enter_context(atomic_path(self.folder / name, overwrite=True))
 
-                if good.any() and source is not None:
+                if good.any():
                     self._write_cube(scratch(CUBE), centering, source)
                 hdus = fits.HDUList([fits.PrimaryHDU(), fits.table_to_hdu(centering.to_table())])
                 declare_long_strings(hdus[1].header)
                 if angles is not None:
                     hdus.append(fits.ImageHDU(angles, _angles_header(centering), ALL_ANGLES))
-                if angles is not None and good.any():
-                    fits.writeto(scratch(ANGLES), angles[good], _angles_header(centering))
+                    if good.any():
+                        fits.writeto(scratch(ANGLES), angles[good], _angles_header(centering))
                 hdus.writeto(scratch(CENTERING))
                 write_report(
                     scratch(REPORT),

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,17 +47,6 @@ def _describe(night: Observation) -> list[str]:
         source = night.angle_source or "the array"
         lines.append(f"Taking {source} as the angles ({span} degrees). They {north} a calibration of true north.")
     return lines
-
-
-def _read_reference(files: Any, target: Any, night: Observation, calibration: dict[str, Any]) -> Observation:
-    """Open the reference star's frames: those through the target's optics, calibrated as its frames are."""
-    arguments: dict[str, Any] = {"target": target, "system": night.group.system or night.optics, "order": "name"}
-    arguments |= calibration
-    try:
-        return read_observation(files, **arguments)
-    except NoFittingSkyError:  # those that were named are the target's
-        arguments.update(sky=None, sky_ncomp=None)
-        return read_observation(files, **arguments)
 
 
 def reduce_observation(
@@ -150,7 +140,14 @@ def reduce_observation(
     if system is None:
         output.say(f"Using the system {night.optics.name}, from the header.")
     if reference is not None or reference_target is not None:
-        other = _read_reference(files if reference is None else reference, reference_target, night, calibration)
+        # Its frames are those through the target's optics, and are calibrated as the target's are.
+        source = files if reference is None else reference
+        optics = night.group.system or night.optics
+        read = partial(read_observation, source, target=reference_target, system=optics, order="name", **calibration)
+        try:
+            other = read()
+        except NoFittingSkyError:  # those that were named are the target's
+            other = read(sky=None, sky_ncomp=None)
         output.spare(_files_read(other))
         measurement["reference"] = other
     record = record_inputs(night, output.folder)
