@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 from collections.abc import Callable
-from dataclasses import fields
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,11 +20,6 @@ _MOST_ON_DISK = 32  # each preset, and each set of changes to one, is a file of 
 _KEY_LENGTH = 32
 
 
-def cache_folder() -> Path:
-    """Return the folder named by VIP_QACITS_CACHE, or else the platform's cache folder."""
-    return Path(os.environ.get("VIP_QACITS_CACHE") or platformdirs.user_cache_dir("vip_qacits")).expanduser()
-
-
 def _preset_key(name: str, overrides: dict[str, Any]) -> str:
     """Hash what was asked for, and all the code that draws it: ours, and the libraries' by their versions."""
     versions = [version(library) for library in ("hcipy", "numpy", "scipy")]
@@ -37,36 +31,30 @@ def _preset_key(name: str, overrides: dict[str, Any]) -> str:
     return digest.hexdigest()[:_KEY_LENGTH]
 
 
-def _load(path: Path, names: list[str]) -> dict[str, np.ndarray] | None:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:  # the archive has checksums
-            if str(stored["key"]) != path.stem:
-                return None
+def cached_optics(name: str, overrides: dict[str, Any], build: Callable[[], Any]) -> Optics:
+    """Return a preset's optics. If they are not in the cache, `build` makes its `VortexSystem`, and they are stored.
+
+    The cache is the folder named by VIP_QACITS_CACHE, or else the platform's.
+    """
+    cache = Path(os.environ.get("VIP_QACITS_CACHE") or platformdirs.user_cache_dir("vip_qacits")).expanduser()
+    key = _preset_key(name, overrides)
+    path = cache / "presets" / f"{key}.npz"
+    # The archive has checksums. A damaged one fails in many ways, and all mean the same.
+    with contextlib.suppress(Exception), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        values = {entry: array if array.ndim else array.item() for entry, array in stored.items()}
+        if values.pop("key") == key:
             with contextlib.suppress(OSError):
                 path.touch()  # the files that were used longest ago are the first to go
-            return {name: stored[name] for name in names}
-    except Exception:  # a damaged archive fails in many ways, and all mean the same
-        return None
+            return Optics(json.loads(values.pop("numbers")), OpticalTrain(**values), build)
 
-
-def _store(path: Path, arrays: dict[str, Any]) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_path(path, overwrite=True) as scratch:
-            np.savez(scratch, key=path.stem, **arrays)
-        by_age = sorted(path.parent.glob("[0-9a-f]" * _KEY_LENGTH + ".npz"), key=os.path.getmtime)
-        for old in by_age[:-_MOST_ON_DISK]:
-            old.unlink()
-
-
-def cached_optics(name: str, overrides: dict[str, Any], build: Callable[[], Any]) -> Optics:
-    """Return a preset's optics. If they are not in the cache, `build` makes its `VortexSystem`, and they are stored."""
-    path = cache_folder() / "presets" / f"{_preset_key(name, overrides)}.npz"
-    if arrays := _load(path, ["numbers", *(field.name for field in fields(OpticalTrain))]):
-        values: dict[str, Any] = {key: array if array.ndim else array.item() for key, array in arrays.items()}
-        return Optics(json.loads(values.pop("numbers")), OpticalTrain(**values), build)
     system = build()
     numbers = numbers_of(system)
     train = optical_train(system)
-    _store(path, {"numbers": json.dumps(numbers), **vars(train)})
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path, overwrite=True) as scratch:
+            np.savez(scratch, key=key, numbers=json.dumps(numbers), **vars(train))
+        by_age = sorted(path.parent.glob("[0-9a-f]" * _KEY_LENGTH + ".npz"), key=os.path.getmtime)
+        for old in by_age[:-_MOST_ON_DISK]:
+            old.unlink()
     return Optics(numbers, train, lambda: system)

@@ -23,7 +23,6 @@ if TYPE_CHECKING:  # it loads HCIPy, which `get_optics` can do without
 
 SystemLike = Optics | str | os.PathLike[str]
 
-_ENTRY_POINT_GROUP = "vip_qacits.systems"
 _PRESETS = {preset.name: preset for preset in PRESETS}
 _factories: dict[str, "VortexSystem | Callable[..., VortexSystem]"] = dict(_PRESETS)
 _built: dict[str, "VortexSystem"] = {}
@@ -33,7 +32,7 @@ _built: dict[str, "VortexSystem"] = {}
 def _plugins() -> dict[str, Any]:
     """Return the entry points by name. They are loaded only when asked for, so a broken one harms no other."""
     found = {}
-    for point in entry_points(group=_ENTRY_POINT_GROUP):
+    for point in entry_points(group="vip_qacits.systems"):
         if point.name in _PRESETS:
             statement = f"The entry point {point.value} is ignored: {point.name!r} is the name of a built-in system."
             warn(WarningRecord("entry_point", statement, "Give it another name."))
@@ -202,10 +201,8 @@ def from_json(text: str) -> Optics:
         from vip_qacits.optics._system import VortexSystem
 
         masks = {name: unpacked(mask) for name, mask in description["masks"].items()}
-        pupil = masks.pop("pupil")
-        stop = masks.pop("lyot_stop")
         arguments |= {"grid_width": description["grid_width"], "sources": description["sources"]}
-        return VortexSystem(pupil, stop, apodizer=masks.get("apodizer"), **arguments)
+        return VortexSystem(masks["pupil"], masks["lyot_stop"], apodizer=masks.get("apodizer"), **arguments)
     except (ValueError, LookupError, TypeError, AttributeError, zlib.error) as error:
         raise ValueError(
             f"The record of the system is damaged, or from a later release ({error}). Pass the system that was given "
