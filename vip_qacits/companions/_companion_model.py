@@ -19,8 +19,9 @@ from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits._work import chunks, serial_blas
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import static_phase
-from vip_qacits.centering._photometry import FLUX_WINDOW, image_sampling
-from vip_qacits.companions._exposures import Exposures, exposures_of
+from vip_qacits.centering._measured_cube import positions_of
+from vip_qacits.centering._photometry import FLUX_WINDOW, image_sampling, sky_to_detector, usual_value
+from vip_qacits.companions._exposures import Exposures
 from vip_qacits.companions._off_axis_images import (
     MAX_JITTER,
     MAX_OFFSET,
@@ -30,13 +31,17 @@ from vip_qacits.companions._off_axis_images import (
 )
 from vip_qacits.frames._psf import PSF_RADIUS, Psf, core_fwhm
 from vip_qacits.frames._registration import middle_square
-from vip_qacits.frames._rotation import rotate
+from vip_qacits.frames._rotation import angle_list, rotate
 from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.optics._optics import coarse_train
 
 _HALO_WIDTHS = (0.6, 1.2, 2.5, 5.0)  # lambda/D rms, of the Gaussians that describe the AO halo
 _CENTRED = 0.15  # pixels; a core this near the middle pixel was put there, and is left where it is, as VIP leaves it
 _MOST_UNEXPLAINED = 0.25  # of the PSF's norm; the aberrated PSF of the NACO sequence leaves half of this
+
+_LEAST_HALO = 0.02  # of the star's flux; changes of a fainter halo are mostly errors of the model
+_SEEING_RANGE = (0.3, 4.0)  # times the usual phase variance; beyond it the frame is flagged or mismeasured
+_ON_MASK = 0.6  # lambda/D; further out the core leaks so much that it hides the halo
 
 _BLEND = 2.0  # lambda/D, over which the propagated core gives way to a dimmed PSF
 _LEAST_TURN = 0.2  # degrees; a smaller turn of the pupil moves the tenth ring by under 0.04 lambda/D
@@ -66,7 +71,7 @@ def split_psf(psf: Psf, images: OffAxisImages, sampling: float, integrate: bool)
     shape = (2 * half + 1,) * 2
     middle = np.full(2, half)
     ideal = images.train.frame(np.zeros((1, 2)), shape, middle, sampling, integrate, images.phase[None], masked=False)
-    halos = np.array([ndimage.gaussian_filter(ideal, width * sampling, mode="constant") for width in _HALO_WIDTHS])
+    halos = [ndimage.gaussian_filter(ideal, width * sampling, mode="constant") for width in _HALO_WIDTHS]
 
     data = middle_square(np.pad(psf.image, half, constant_values=np.nan), half)
     known = np.isfinite(data)
@@ -137,7 +142,9 @@ class CompanionModel:
         self.max_offset = MAX_OFFSET
         self.sampling = image_sampling(centering)
         self.fwhm = self.sampling / optics.lyot_outer
-        self._turning = bool((abs(self._pupil_turn(centering.pupil_angle)) > _LEAST_TURN).any())
+        turns = np.nan_to_num((centering.pupil_angle - optics.rotation + 180) % 360 - 180)
+        self._turning = (abs(turns) > _LEAST_TURN).any()
+        self._pupil_turns = np.radians(turns) * self._turning
         if optics.mask == "fqpm" and self._turning:
             statement = "The pupil turns, and the model turns the four-quadrant mask's edges with it."
             remedy = "If the mask stayed fixed, leave out the frames in which the source is near an edge."
@@ -149,18 +156,38 @@ class CompanionModel:
             phase = static_phase(centering, train, optics.rotation, odd_only=True) * aberrated
             self.images = off_axis_images(train, phase, np.clip(extent, FLUX_WINDOW, MAX_OFFSET + PSF_RADIUS))
             self.psf = split_psf(psf, self.images, self.sampling, optics.pixel_integration)
-            self.exposures = exposures_of(centering, angles, self.images, self.psf.jitter)
+            self.set_exposures(centering, angles)
+
+    def set_exposures(self, centering: Centering, angles: ArrayLike) -> None:
+        """Describe the frames as they were measured. What a frame lacks is taken from the median frame.
+
+        The PSF's blur may exceed the frames' jitter, since it includes that of aberrations after the mask. It may also
+        fall short of it, since short exposures freeze the jitter. The median frame gets the larger of the two.
+        """
+        jitter = centering.jitter
+        # The leak that pointing and jitter do not explain is in proportion to the wavefront's variance.
+        known = np.isfinite(jitter + centering.leak) & (np.hypot(*centering.tilt.T) < _ON_MASK)
+        halo = np.where(known, centering.leak, np.nan)
+        if known.any():
+            halo[known] -= self.images.leak(centering.tilt[known], jitter[known].clip(0, MAX_JITTER), FLUX_WINDOW)
+        usual_halo = usual_value(centering, halo, 0.0)
+        usual_jitter = usual_value(centering, jitter, 0.0)
+        variance = max(self.psf.jitter, usual_jitter) ** 2 + np.nan_to_num(jitter**2 - usual_jitter**2)
+        angles = angle_list(angles, len(centering))
+        self.exposures = Exposures(
+            star=positions_of(centering, "star"),
+            vortex=positions_of(centering, "vortex"),
+            flux=centering.relative_flux(),
+            seeing=(1 + np.nan_to_num(halo - usual_halo) / max(usual_halo, _LEAST_HALO)).clip(*_SEEING_RANGE),
+            jitter=np.sqrt(variance.clip(0, MAX_JITTER**2)),
+            angle=angles,
+            pupil_turn=self._pupil_turns,
+            to_detector=sky_to_detector(centering, angles),
+        )
 
     def psf_fwhm(self) -> float:
         """Return the width of the user's PSF in pixels. Jitter makes it more than the optics' `fwhm`."""
         return core_fwhm(self.psf.image, self.sampling)
-
-    def _pupil_turn(self, pupil_angle: np.ndarray) -> np.ndarray:
-        return np.nan_to_num((pupil_angle - self.optics.rotation + 180) % 360 - 180)
-
-    def pupil_turns(self, exposures: Exposures) -> np.ndarray:
-        """Return how far each frame's pupil is turned from that of the `optics`, in radians."""
-        return np.radians(self._pupil_turn(exposures.pupil_angle)) * self._turning
 
     def core_flux(self, exposures: Exposures) -> np.ndarray:
         """Return the flux of each frame's core over the PSF's. The Strehl ratio is exp(-variance of the wavefront)."""
@@ -198,8 +225,9 @@ class CompanionModel:
         y = (np.arange(shape[0]) - vortex[:, 1:]) / self.sampling
         jitter = exposures.jitter
         core = self.core_flux(exposures)
-        propagated = ((self.max_offset - np.hypot(*offsets.T)) / _BLEND).clip(0, 1)
-        dimmed = core * table.transmission(np.hypot(*offsets.T))
+        radius = np.hypot(*offsets.T)
+        propagated = ((self.max_offset - radius) / _BLEND).clip(0, 1)
+        dimmed = core * table.transmission(radius)
 
         images = _scaled(placed(psf.halo, source, shape), self.halo_flux(exposures))
         images *= table.halo_transmission(np.sqrt(x[:, None] ** 2 + y[:, :, None] ** 2))
@@ -230,7 +258,7 @@ class CompanionModel:
         """Form each image on pixels that are aligned with the pupil, and then turn it onto the detector's."""
         side = math.ceil(math.hypot(*shape)) + 2
         centre = (np.array(shape[::-1]) - 1) / 2
-        turn = self.pupil_turns(exposures)
+        turn = exposures.pupil_turn
         source = rotate(source - centre, -turn) + side // 2
         vortex = rotate(vortex - centre, -turn) + side // 2
         aligned = self._with_fixed_pupil(source, vortex, exposures, (side, side))

@@ -205,14 +205,14 @@ class _Sequence:
         self._fwhm = _FWHM * centering.sampling
         half = math.ceil(radii[-1] + self._fwhm)
         frames = registered_frames(cube, centering, "star", good, half, progress)
-        self._frames = fill_missing(frames, np.isfinite(frames))
-        self._angles = angles[good]
-        self._fluxes = centering.relative_flux()[good]
-        self._jitters = np.nan_to_num(centering.jitter[good]) * centering.sampling
+        fluxes = centering.relative_flux()[good]
+        jitters = np.nan_to_num(centering.jitter[good]) * centering.sampling
+        angles = angles[good]
+        self._columns = fill_missing(frames, np.isfinite(frames)), angles, fluxes, jitters
 
-        frames, angles, fluxes, _ = self._bin(np.ones(len(good), bool))
-        sources = _find_sources(frames, angles, fluxes)
-        for frame, flux, angle in zip(self._frames, self._fluxes, self._angles):
+        every_frame = np.ones(len(good), bool)
+        sources = _find_sources(*self._bin(every_frame)[:3])
+        for frame, flux, angle in zip(frames, fluxes, angles):
             frame -= flux * _turn(sources, -angle)
 
         distance = np.hypot(*np.indices(frames.shape[1:]) - half)
@@ -220,7 +220,7 @@ class _Sequence:
         # The companions' places are x + iy from the star. Those of each ring lie between those of the last.
         turns = (np.arange(_BRANCHES) + np.arange(len(radii))[:, None] / 2) / _BRANCHES
         self._places = (radii[:, None] * np.exp(2j * np.pi * turns)).ravel()
-        frames, angles, *_ = self._bin(np.ones(len(good), bool))
+        frames, angles, *_ = self._bin(every_frame)
         image = self._reduce(frames, -angles)
         self._peaks = _BRIGHTNESS * np.repeat([image[ring].std() for ring in rings], _BRANCHES)
         self._annulus = rings.any(axis=0) & (image != 0)  # without what the reduction masks
@@ -248,8 +248,7 @@ class _Sequence:
         chosen = np.flatnonzero(kept)
         length = math.ceil(len(kept) / _MOST_FRAMES)
         runs = np.array_split(chosen, max(math.ceil(len(chosen) / length), self._fewest))
-        columns = self._frames, self._angles, self._fluxes, self._jitters
-        return [np.array([column[run].mean(axis=0) for run in runs]) for column in columns]
+        return [np.array([column[run].mean(axis=0) for run in runs]) for column in self._columns]
 
     def _reduce(self, frames: np.ndarray, angles: np.ndarray) -> np.ndarray:
         """Return the final image, smoothed as by an aperture one FWHM wide."""

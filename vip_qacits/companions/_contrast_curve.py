@@ -1,8 +1,9 @@
 """`contrast_curve`: the faintest companion that a reduction would show, with companions injected through the mask."""
 
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from vip_qacits.companions._reduction import (
     Reduction,
     Signal,
     Stack,
+    Subtraction,
     UserReduction,
     choose_subtraction,
     frame_bins,
@@ -156,30 +158,29 @@ def contrast_curve(
         diameter = model.psf_fwhm() if fwhm is None else aperture_diameter(centering, fwhm, model.psf_fwhm())
         radii = checked_separations(centering, separations, diameter, half)
         bins = list(good[:, None])
-        subtractions: list[tuple[Any, int]] = [(None, 0)]
+        subtractions: list[Subtraction] = [(None, 0)]
         if algo is None:
             subtractions = [choose_subtraction(centering, model, each, library, method, radii.max()) for each in counts]
             wanted = max(_MOST_BINS, *(4 * count for _, count in subtractions))
             bins = [good[group] for group in frame_bins(model.exposures.angle[good], wanted, radii.max() / diameter)]
 
-        stack = Stack(frames, centering, model.exposures, bins, half, subtractions[0][0], progress)
+        stack = Stack(frames, centering, model, bins, half, subtractions[0], progress)
         data = stack.frames[:, stack.usable]
         for sky_xy, contrast in known:
-            data -= contrast * stack.companion(model, sky_xy, stack.usable)
+            data -= contrast * stack.companion(sky_xy, stack.usable)
         if model.optics.mask != "fqpm":
             model.max_offset = _PROPAGATED
 
-        def measure(references: Any, count: int, radii: np.ndarray) -> dict[str, np.ndarray]:
-            stack.references = references
-            reduction = UserReduction(stack, data, algo, shape) if algo else Reduction(stack, stack.usable, data, count)
-            curve = _Limits(reduction, model, diameter, sigma).measure(radii, progress)
-            return curve | {"ncomp": np.full(len(radii), count)}
+        def measure(radii: np.ndarray) -> dict[str, np.ndarray]:
+            reduction = UserReduction(stack, data, algo, shape) if algo else Reduction(stack, stack.usable, data)
+            return _measure_limits(reduction, radii, diameter, sigma, progress)
 
-        best = measure(*subtractions[0], radii)
+        best = measure(radii)
         lost = np.isnan(best["contrast"]) & np.isfinite(best["noise"])
         rows = np.flatnonzero(lost) if by_default else np.arange(len(radii))
-        for references, count in subtractions[1:] if len(rows) else []:
-            other = measure(references, count, radii[rows])
+        for subtraction in subtractions[1:] if len(rows) else []:
+            stack.references, stack.ncomp = subtraction
+            other = measure(radii[rows])
             better = other["contrast"] < np.nan_to_num(best["contrast"][rows], nan=np.inf)
             for name, values in other.items():
                 best[name][rows[better]] = values[better]
@@ -220,103 +221,98 @@ class _Ring(NamedTuple):
     error: float = math.nan
 
 
-class _Limits:
-    """Measures the limits of one reduction, in apertures `fwhm` pixels wide."""
+def _measure_limits(
+    reduction: Reduction | UserReduction, separations: np.ndarray, fwhm: float, sigma: float, progress: bool
+) -> dict[str, np.ndarray]:
+    """Return the table's columns for one reduction, in apertures `fwhm` pixels wide."""
+    stack = reduction.stack
+    star = aperture_sum(stack.model.psf.image, np.zeros(2), fwhm)
+    radii, rows = np.unique(separations, return_inverse=True)
+    rings = list(_measure_rings(stack, reduction.image, radii, fwhm, sigma))
+    recover = functools.partial(_recover, reduction, fwhm=fwhm, star=star)
+    found = np.full((3, len(radii)), np.nan)  # what `_recover` returns
 
-    def __init__(self, reduction: Reduction | UserReduction, model: CompanionModel, fwhm: float, sigma: float) -> None:
-        self._reduction = reduction
-        self._stack = reduction.stack
-        self._model = model
-        self._fwhm = fwhm
-        self._sigma = sigma
-        self._star = aperture_sum(model.psf.image, np.zeros(2), fwhm)
-        image = reduction.image
-        # This is the spline of the sum in an aperture, as a function of its centre.
-        disc = CircularAperture((0, 0), fwhm / 2).to_mask().data
-        self._sums = ndimage.spline_filter(ndimage.correlate(image, disc, mode="constant"))
-        self._usable = self._stack.usable & (image != 0)
+    def inject(chosen: np.ndarray) -> None:
+        some = [rings[index] for index in chosen]
+        found[:, chosen] = map_items(recover, some, progress, "Injecting companions", "separation")
 
-    def measure(self, separations: np.ndarray, progress: bool) -> dict[str, np.ndarray]:
-        """Return the table's columns."""
-        radii, rows = np.unique(separations, return_inverse=True)
-        rings = [self._ring(radius) for radius in radii]
-        found = np.full((3, len(radii)), np.nan)  # what `_recover` returns
+    steps = np.log(radii) // math.log(_INJECTION_STEP)
+    injected = first = np.union1d(np.unique(steps, return_index=True)[1], len(radii) - 1)
+    inject(first)
+    # Where a companion changes the reduction, the limit can leap from one separation to the next.
+    for inner, outer in itertools.pairwise(first):
+        if outer > inner + 1 and not found[2, [inner, outer]].all():
+            inject(between := np.arange(inner + 1, outer))
+            injected = np.union1d(injected, between)
 
-        def inject(chosen: np.ndarray) -> None:
-            some = [rings[index] for index in chosen]
-            found[:, chosen] = map_items(self._recover, some, progress, "Injecting companions", "separation")
+    throughput, error = (np.interp(radii, radii[injected], values) for values in found[:2, injected])
+    contrast = np.array([ring.threshold for ring in rings]) / (star * throughput)
+    columns = {
+        "contrast": contrast,
+        "contrast_err": contrast * error,
+        "delta_mag": -2.5 * np.log10(contrast),
+        "throughput": throughput,
+        "noise": np.array([ring.noise for ring in rings]),
+        "coverage": np.where(np.isnan(contrast), 0, [ring.coverage for ring in rings]),
+        "confirmed": np.isfinite(contrast),
+        "ncomp": np.full(len(radii), stack.ncomp),
+    }
+    return {name: values[rows] for name, values in columns.items()}
 
-        steps = np.log(radii) // math.log(_INJECTION_STEP)
-        injected = first = np.union1d(np.unique(steps, return_index=True)[1], len(radii) - 1)
-        inject(first)
-        # Where a companion changes the reduction, the limit can leap from one separation to the next.
-        for inner, outer in itertools.pairwise(first):
-            if outer > inner + 1 and not found[2, [inner, outer]].all():
-                inject(between := np.arange(inner + 1, outer))
-                injected = np.union1d(injected, between)
 
-        throughput, error = (np.interp(radii, radii[injected], values) for values in found[:2, injected])
-        contrast = np.array([ring.threshold for ring in rings]) / (self._star * throughput)
-        columns = {
-            "contrast": contrast,
-            "contrast_err": contrast * error,
-            "delta_mag": -2.5 * np.log10(contrast),
-            "throughput": throughput,
-            "noise": np.array([ring.noise for ring in rings]),
-            "coverage": np.where(np.isnan(contrast), 0, [ring.coverage for ring in rings]),
-            "confirmed": np.isfinite(contrast),
-        }
-        return {name: values[rows] for name, values in columns.items()}
-
-    def _ring(self, radius: float) -> _Ring:
-        """Measure the noise in apertures that touch. Those on the edges of the mask are left out."""
-        exposures = self._stack.exposures
-        # Counting from the edges makes the result independent of where north is.
-        optics = self._model.optics
-        origin = np.median(exposures.angle) + optics.mask_angle if optics.mask == "fqpm" else 0
-        degrees = origin + np.arange(360)
+def _measure_rings(stack: Stack, image: np.ndarray, radii: np.ndarray, fwhm: float, sigma: float) -> Iterator[_Ring]:
+    """Measure a final image's noise in rings of apertures that touch. Those on the edges of the mask are left out."""
+    # This is the spline of the sum in an aperture, as a function of its centre.
+    disc = CircularAperture((0, 0), fwhm / 2).to_mask().data
+    spline = ndimage.spline_filter(ndimage.correlate(image, disc, mode="constant"))
+    has_value = stack.usable & (image != 0)
+    exposures = stack.exposures
+    optics = stack.model.optics
+    # Counting from the edges makes the result independent of where north is.
+    origin = np.median(exposures.angle) + optics.mask_angle if optics.mask == "fqpm" else 0
+    degrees = origin + np.arange(360)
+    for radius in radii:
         places = rotate([0, radius], np.radians(degrees[:, None] - exposures.angle)) + exposures.star - exposures.vortex
-        transmission = np.median(edge_transmission(optics, places / self._model.sampling), axis=1)
+        transmission = np.median(edge_transmission(optics, places / stack.model.sampling), axis=1)
         clear = transmission >= _ALIKE * transmission.max()
 
-        count = int(2 * math.pi * radius / self._fwhm)
+        count = int(2 * math.pi * radius / fwhm)
         turns = (np.arange(count) + np.arange(_RING_STARTS)[:, None] / _RING_STARTS) * 360 / count
-        centres = len(self._sums) // 2 + rotate([0, radius], np.radians(origin + turns))
-        sums = ndimage.map_coordinates(self._sums, [centres[..., 1], centres[..., 0]], prefilter=False, mode="mirror")
+        centres = len(image) // 2 + rotate([0, radius], np.radians(origin + turns))
+        sums = ndimage.map_coordinates(spline, [centres[..., 1], centres[..., 0]], prefilter=False, mode="mirror")
         used = clear[turns.astype(int)]
-        usable = self._usable[abs(self._stack.radius - radius) < self._fwhm / 2].mean()
+        usable = has_value[abs(stack.radius - radius) < fwhm / 2].mean()
         if used.sum(axis=1).min() < _FEWEST_APERTURES or usable <= 1 - _MOST_UNUSABLE:
-            return _Ring(radius, degrees[clear], 0.0)
+            yield _Ring(radius, degrees[clear], 0.0)
+            continue
         noise = float(sums.std(axis=1, ddof=1, where=used).mean())
         others = used.sum(axis=1).mean() - 1
-        threshold = -special.stdtrit(others - 1, special.ndtr(-self._sigma)) * math.sqrt(1 + 1 / others) * noise
-        return _Ring(radius, degrees[clear], usable * clear.mean(), noise, threshold, 1 / math.sqrt(2 * others))
+        threshold = -special.stdtrit(others - 1, special.ndtr(-sigma)) * math.sqrt(1 + 1 / others) * noise
+        yield _Ring(radius, degrees[clear], usable * clear.mean(), noise, threshold, 1 / math.sqrt(2 * others))
 
-    def _recover(self, ring: _Ring) -> tuple[float, float, bool]:
-        """Inject companions around a ring, and find the contrast from which they are detected.
 
-        Return their throughput at that limit, the limit's relative error, and whether the signal is linear in the
-        contrast up to there. If it is, the first two change smoothly with the separation.
-        """
-        if not ring.threshold > 0:
-            return _NO_LIMIT
-        count = _BRANCHES if isinstance(self._reduction, Reduction) else _USER_BRANCHES
-        branches = []
-        for position_angle in ring.clear[np.arange(count) * len(ring.clear) // count]:
-            sky_xy = sky_offset(ring.radius, position_angle)
-            companion = self._stack.companion(self._model, sky_xy, self._stack.usable)
-            branches.append(self._reduction.inject(companion, sky_xy, self._fwhm))
-        faintest = ring.threshold / self._star  # which would be the limit if nothing were lost
-        if (trials := _climb(branches, ring.threshold, faintest)) is None:
-            return _NO_LIMIT
-        contrasts, signals = trials
-        mean = signals.mean(axis=1)
-        limit, last = _crossing(contrasts, mean)
-        scatter = signals[last + 1].std(ddof=1) / mean[last + 1] / math.sqrt(count)
-        # Where the signal grows slowly with the contrast, an error of the threshold moves the limit further.
-        growth = min(limit * (mean[last + 1] - mean[last]) / (contrasts[last + 1] - contrasts[last]), 1)
-        throughput = faintest / limit
-        return throughput, math.hypot(ring.error, scatter) / growth, throughput > _ALIKE * mean[1]
+def _recover(reduction: Reduction | UserReduction, ring: _Ring, fwhm: float, star: float) -> tuple[float, float, bool]:
+    """Inject companions around a ring, and find the contrast from which they are detected.
+
+    `star` is the star's flux in one aperture. Return their throughput at that limit, the limit's relative error, and
+    whether the signal is linear in the contrast up to there. If it is, the first two change smoothly with separation.
+    """
+    if not ring.threshold > 0:
+        return _NO_LIMIT
+    count = _BRANCHES if isinstance(reduction, Reduction) else _USER_BRANCHES
+    position_angles = ring.clear[np.arange(count) * len(ring.clear) // count]
+    branches = [reduction.inject(sky_offset(ring.radius, angle), fwhm) for angle in position_angles]
+    faintest = ring.threshold / star  # which would be the limit if nothing were lost
+    if (trials := _climb(branches, ring.threshold, faintest)) is None:
+        return _NO_LIMIT
+    contrasts, signals = trials
+    mean = signals.mean(axis=1)
+    limit, last = _crossing(contrasts, mean)
+    scatter = signals[last + 1].std(ddof=1) / mean[last + 1] / math.sqrt(count)
+    # Where the signal grows slowly with the contrast, an error of the threshold moves the limit further.
+    growth = min(limit * (mean[last + 1] - mean[last]) / (contrasts[last + 1] - contrasts[last]), 1)
+    throughput = faintest / limit
+    return throughput, math.hypot(ring.error, scatter) / growth, throughput > _ALIKE * mean[1]
 
 
 def _climb(branches: list[Signal], threshold: float, faintest: float) -> tuple[np.ndarray, np.ndarray] | None:

@@ -5,20 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import special
 
 from vip_qacits._records import PerFrame
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._measured_cube import positions_of
-from vip_qacits.centering._photometry import FLUX_WINDOW, in_pixels, sky_to_detector, usual_value
-from vip_qacits.companions._off_axis_images import MAX_JITTER, OffAxisImages
-from vip_qacits.frames._rotation import angle_list, rotate
+from vip_qacits.centering._photometry import in_pixels
+from vip_qacits.frames._rotation import rotate
 from vip_qacits.optics._optics import Optics
-
-_LEAST_HALO = 0.02  # of the star's flux; changes of a fainter halo are mostly errors of the model
-_SEEING_RANGE = (0.3, 4.0)  # times the usual phase variance; beyond it the frame is flagged or mismeasured
-_ON_MASK = 0.6  # lambda/D; further out the core leaks so much that it hides the halo
 
 
 def sky_offset(separation: float, position_angle: float) -> np.ndarray:
@@ -70,8 +64,10 @@ class Exposures(PerFrame):
         The star's flux and the variance of the wavefront, each over that of the median frame.
     jitter : ndarray
         The blur of the companion's core, rms per axis in lambda/D.
-    angle, pupil_angle : ndarray
-        The derotation angle and the pupil's angle, in degrees.
+    angle : ndarray
+        The derotation angle, in degrees.
+    pupil_turn : ndarray
+        How far the pupil is turned from that of the model's optics, in radians.
     to_detector : ndarray, shape (n, 2, 2)
         From an offset on the sky to one on the detector; see `sky_to_detector`.
     """
@@ -82,7 +78,7 @@ class Exposures(PerFrame):
     seeing: np.ndarray
     jitter: np.ndarray
     angle: np.ndarray
-    pupil_angle: np.ndarray
+    pupil_turn: np.ndarray
     to_detector: np.ndarray
 
     def __len__(self) -> int:
@@ -100,30 +96,3 @@ class Exposures(PerFrame):
     def positions(self, sky_xy: np.ndarray) -> np.ndarray:
         """Return the (x, y) in each frame of a source that is `sky_xy` from the star after derotation."""
         return self.star + self.to_detector @ sky_xy
-
-
-def exposures_of(centering: Centering, angles: ArrayLike, images: OffAxisImages, psf_jitter: float) -> Exposures:
-    """Describe the frames as they were measured. What a frame lacks is taken from the median frame.
-
-    The PSF's blur may exceed the frames' jitter, since it includes that of aberrations after the mask. It may also fall
-    short of it, since short exposures freeze the jitter. The median frame gets the larger of the two.
-    """
-    # The leak that pointing and jitter do not explain is in proportion to the wavefront's variance.
-    known = np.isfinite(centering.jitter + centering.leak) & (np.hypot(*centering.tilt.T) < _ON_MASK)
-    halo = np.where(known, centering.leak, np.nan)
-    if known.any():
-        halo[known] -= images.leak(centering.tilt[known], centering.jitter[known].clip(0, MAX_JITTER), FLUX_WINDOW)
-    usual_halo = usual_value(centering, halo, 0.0)
-    usual_jitter = usual_value(centering, centering.jitter, 0.0)
-    variance = max(psf_jitter, usual_jitter) ** 2 + np.nan_to_num(centering.jitter**2 - usual_jitter**2)
-    angles = angle_list(angles, len(centering))
-    return Exposures(
-        star=positions_of(centering, "star"),
-        vortex=positions_of(centering, "vortex"),
-        flux=centering.relative_flux(),
-        seeing=(1 + np.nan_to_num(halo - usual_halo) / max(usual_halo, _LEAST_HALO)).clip(*_SEEING_RANGE),
-        jitter=np.sqrt(variance.clip(0, MAX_JITTER**2)),
-        angle=angles,
-        pupil_angle=centering.pupil_angle,
-        to_detector=sky_to_detector(centering, angles),
-    )

@@ -22,7 +22,7 @@ from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.centering._measured_cube import checked_centering, measured_frames
 from vip_qacits.centering._photometry import good_frames
 from vip_qacits.companions._companion_model import CompanionModel
-from vip_qacits.companions._exposures import checked_separation, exposures_of, polar, sky_offset
+from vip_qacits.companions._exposures import checked_separation, polar, sky_offset
 from vip_qacits.companions._fit_result import CompanionFit
 from vip_qacits.companions._negfc import HALF_WIDTH, SEARCH_RADIUS, Annulus, Scatter, Source
 from vip_qacits.companions._reduction import Reduction, Stack, choose_subtraction, frame_bins, psf_for
@@ -142,15 +142,21 @@ def fit_companion(
         bins = [good[group] for group in groups]
         half = math.ceil(pixels + (SEARCH_RADIUS + HALF_WIDTH) * model.fwhm)
         for rounds in range(1, _MOST_ROUNDS + 1):
-            stack = Stack(frames, centering, model.exposures, bins, half, references, progress)
-            annulus, source, found = _best_fit(stack, model, ncomp, guess)
+            stack = Stack(frames, centering, model, bins, half, (references, ncomp), progress)
+            # The source is found without weights, and then refined with those that the noise around it gives.
+            annulus = Annulus(stack, np.hypot(*guess))
+            start = annulus.search(guess)
+            rough = annulus.refine(start, guess) or start
+            annulus = Annulus(stack, np.hypot(*rough.xy), rough)
+            found = annulus.refine(rough, guess)
+            source = found or annulus.at_fixed_position(guess)
             pulls_the_star = source.contrast > _BRIGHT and np.hypot(*source.xy) < _NEAR * model.sampling
             better = _remeasure(frames, centering, model, source, system) if remeasure and pulls_the_star else None
             if better is None:
                 break
             if rounds < _MOST_ROUNDS:
                 centering = better
-                model.exposures = exposures_of(centering, angles, model.images, model.psf.jitter)
+                model.set_exposures(centering, angles)
             else:  # the last two are equally good, so their difference is an error
                 move = (better.star_xy - centering.star_xy)[good].mean(axis=0)
                 centering = dataclasses.replace(centering, star_sys_err=np.hypot(centering.star_sys_err, move))
@@ -159,7 +165,7 @@ def fit_companion(
         snr = source.contrast / scatter.fixed
         # With few independent places the noise is itself uncertain, so the S/N follows Student's t distribution.
         significance = math.copysign(special.ndtri(max(special.stdtr(scatter.places, -abs(snr)), 1e-300)), snr)
-        detected = found and significance >= _DETECTION
+        detected = found is not None and significance >= _DETECTION
         if not detected:
             reach = SEARCH_RADIUS * model.fwhm
             statement = f"No companion is detected within {reach:.1f} pixels of the guess, so no position is given."
@@ -170,8 +176,8 @@ def fit_companion(
                 source = annulus.at_fixed_position(guess)
                 scatter = annulus.scatter(source, progress)
             warn(WarningRecord("no_companion", statement, hint))
-        budget, correlation = _error_budget(annulus, source, scatter, centering, model, detected)
-        before, after = _reduced_images(stack, model, source, ncomp)
+        budget, correlation = _error_budget(annulus, source, scatter, centering, detected)
+        before, after = _reduced_images(stack, source)
         if _EXTENDED in budget:
             outwards, sideways, flux = budget[_EXTENDED]
             statement = (
@@ -194,7 +200,7 @@ def fit_companion(
         position_angle_err=float(errors[1]),
         contrast=float(source.contrast),
         contrast_err=float(errors[2]),
-        detected=bool(detected),
+        detected=detected,
         snr=float(snr),
         significance=significance,
         error_budget=budget,
@@ -208,26 +214,14 @@ def fit_companion(
     )
 
 
-def _best_fit(stack: Stack, model: CompanionModel, ncomp: int, guess: np.ndarray) -> tuple[Annulus, Source, bool]:
-    """Find the source without weights, and then refine it with those that the noise around it gives.
-
-    Also say whether one was found. If not, the source is the one at the first guess.
-    """
-    first = Annulus(stack, model, ncomp, np.hypot(*guess))
-    start = first.search(guess)
-    rough = first.refine(start, guess) or start
-    annulus = Annulus(stack, model, ncomp, np.hypot(*rough.xy), rough)
-    source = annulus.refine(rough, guess)
-    return annulus, source or annulus.at_fixed_position(guess), source is not None
-
-
 def _error_budget(
-    annulus: Annulus, source: Source, scatter: Scatter, centering: Centering, model: CompanionModel, detected: bool
+    annulus: Annulus, source: Source, scatter: Scatter, centering: Centering, detected: bool
 ) -> tuple[dict[str, tuple[float, float, float]], float]:
     """Return each share of the errors of separation (pixels), position angle (degrees) and contrast.
 
     Also return the correlation of the first two. It comes from the centring, whose error is fixed on the detector.
     """
+    model = annulus.stack.model
     good = centering.good
     contrast = abs(source.contrast)
     # This factor makes an error that was estimated from few places hold 68% of the cases.
@@ -238,19 +232,18 @@ def _error_budget(
     core = model.core_flux(model.exposures[good])
     # The PSF is taken to match the median frame, but may differ from it as much as any frame does.
     flux_error = math.hypot(_MODEL_FLUX, core.std() / core.mean())
-    centring = annulus.response_to_centring(source, star_error)
+    biases = annulus.biases(source, star_error, detected and scatter.extended)
+    centring = biases[:2]
     shares = {
         "speckles": small_sample * (scatter.free if detected else np.full(3, scatter.fixed)),
         "centring": np.hypot(*centring),
         "model": contrast * np.array([flux_error, *[_MODEL_POSITION * model.sampling] * 2]),
     }
     total = np.linalg.norm(list(shares.values()), axis=0)
-    if detected and scatter.extended:
-        change = abs(annulus.response_to_extended_light(source))
-        # The image of a bright companion always differs significantly from the model, but by less than the errors.
-        if (change > total).any():
-            shares[_EXTENDED] = change
-            total = np.hypot(total, change)
+    # The image of a bright companion always differs significantly from the model, but by less than the errors.
+    if (abs(biases[2]) > total).any():
+        shares[_EXTENDED] = abs(biases[2])
+        total = np.hypot(total, biases[2])
     correlation = centring[:, 1] @ centring[:, 2] / (total[1] * total[2]) if detected else math.nan
     pixel = 1 / contrast if detected else math.nan
     degree = math.degrees(pixel / np.hypot(*source.xy))
@@ -261,17 +254,18 @@ def _error_budget(
     return budget, float(correlation)
 
 
-def _reduced_images(stack: Stack, model: CompanionModel, source: Source, ncomp: int) -> list[np.ndarray]:
+def _reduced_images(stack: Stack, source: Source) -> list[np.ndarray]:
     """Return VIP's reduction of the annulus with the source and without it. They are NaN outside the annulus."""
     separation = np.hypot(*source.xy)
-    inner = max(0, math.floor(separation - HALF_WIDTH * model.fwhm))
-    outer = math.ceil(separation + HALF_WIDTH * model.fwhm)
+    width = HALF_WIDTH * stack.model.fwhm
+    inner = max(0, math.floor(separation - width))
+    outer = math.ceil(separation + width)
     pixels = (stack.radius >= inner) & (stack.radius < outer) & stack.usable
     # Derotation mixes the outermost pixels with the zeros beyond them.
     inside = (stack.radius >= (inner + 1 if inner else 0)) & (stack.radius < outer - 1)
     data = stack.frames[:, pixels]
-    cleaned = data - source.contrast * stack.companion(model, source.xy, pixels)
-    return [np.where(inside, Reduction(stack, pixels, values, ncomp).image, np.nan) for values in (data, cleaned)]
+    cleaned = data - source.contrast * stack.companion(source.xy, pixels)
+    return [np.where(inside, Reduction(stack, pixels, values).image, np.nan) for values in (data, cleaned)]
 
 
 def _remeasure(
@@ -305,17 +299,17 @@ def _remeasure(
             )
     except NoStarError:  # what was subtracted was no companion
         return None
-    if (new.good & centering.good).sum() < centering.good.sum() / 2:
+    both = new.good & centering.good
+    if both.sum() < centering.good.sum() / 2:
         return None
     new = dataclasses.replace(new, tilt=new.tilt * new.sampling / centering.sampling, sampling=centering.sampling)
-    placed = new.good
-    moves = (new.star_xy - centering.star_xy)[placed & centering.good]
+    moves = (new.star_xy - centering.star_xy)[both]
     # Frame-to-frame changes within the errors are noise, and average out.
     scatter = moves.std(axis=0).max() - np.nanmedian(centering.star_err[centering.good])
     if max(np.hypot(*moves.mean(axis=0)), scatter) < _SETTLED * centering.sampling:
         return None
     measured = {
-        name: np.where(placed, getattr(new, name).T, getattr(centering, name).T).T
+        name: np.where(new.good, getattr(new, name).T, getattr(centering, name).T).T
         for name in ("tilt", "vortex_xy", "star_err", "jitter", "leak", "flux", "misfit")
     }
     return dataclasses.replace(centering, star_sys_err=new.star_sys_err, **measured)

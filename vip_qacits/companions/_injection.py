@@ -129,92 +129,71 @@ def disk_frames(
     to_corner = np.hypot(*np.maximum(exposures.vortex, shape[::-1] - exposures.vortex).T).max() / model.sampling
     pointing = np.hypot(*(exposures.star - exposures.vortex).T).max()
     radius = min((math.hypot(*disk.shape) / 2 + pointing) / model.sampling, to_corner + PSF_RADIUS) + _MARGIN
+    step = _STEP * model.sampling  # in pixels
+    half = _TILE * math.ceil(radius / _STEP / _TILE)  # the index of the source on the vortex
+    # Each frame's matrices: between steps along the pupil's axes and its pixels, and on to half steps on the sky.
+    to_pixels = step * rotate(np.eye(2), exposures.pupil_turn[:, None]).swapaxes(1, 2)
+    to_steps = np.linalg.inv(to_pixels)
+    to_sky = np.linalg.inv(exposures.to_detector) * 2 / step
+    first_source = exposures.vortex - to_pixels @ (half, half)
+    on_sky = (to_sky @ (first_source - exposures.star)[..., None])[..., 0] + 2 * half
     frames = np.empty((len(exposures), *shape), np.float32)
     with serial_blas():
-        grid = _SourceGrid(model, radius)
-        sky = grid.prepare_sky(disk)
+        # This is a spline, sampled at every half step, of the flux that a source takes from the disk.
+        places = _offsets(4 * half + 1)[:, None] / 2
+        rows, columns = (sinc_kernel(places - _offsets(side) / step) for side in disk.shape)
+        sky = ndimage.spline_filter(rows @ disk @ columns.T)
         for part in chunks(len(frames), _CHUNK_FRAMES):
-            images = grid.form_images(grid.sample_sky(sky, exposures[part]), exposures[part])
-            grid.write_frames(images, exposures[part], frames[part])
+            fluxes = np.empty((len(frames[part]), 2 * half, 2 * half), np.float32)
+            for flux, matrix, origin in zip(fluxes, to_sky[part] @ to_pixels[part], on_sky[part]):
+                ndimage.affine_transform(sky, np.flip(matrix), origin[::-1], output=flux, prefilter=False)
+            images = _image_sources(model, fluxes, exposures[part], radius)
+            for image, frame, matrix, xy in zip(images, frames[part], to_steps[part], first_source[part]):
+                ndimage.affine_transform(image, np.flip(matrix), (_STAMP - matrix @ xy)[::-1], output=frame)
     return frames
 
 
-class _SourceGrid:
-    """Point sources on a square grid out to `radius` lambda/D from the vortex, along the axes of the pupil.
+def _image_sources(model: CompanionModel, fluxes: np.ndarray, exposures: Exposures, radius: float) -> np.ndarray:
+    """Return the images of point sources with these `fluxes` [frame, y, x], on their grid widened by a stamp each way.
 
-    An image depends so smoothly on its source's offset that the sources of this grid can stand for any sky. They are
-    taken in tiles. Near the mask each has its own image; elsewhere those of a tile share one.
+    The grid lies along the axes of the pupil, out to `radius` lambda/D from the vortex. An image depends so smoothly on
+    its source's offset that these sources can stand for any sky. They are taken in tiles. Near the mask each has its
+    own image; elsewhere those of a tile share one.
     """
+    psf = model.psf
+    step = _STEP * model.sampling
+    half = fluxes.shape[1] // 2
+    width = 2 * _STAMP + 1
+    to_grid = sinc_kernel(_offsets(width)[:, None] * step - _offsets(len(psf.halo)))
+    halo, speckles = (to_grid @ part.astype(np.float32) @ to_grid.T for part in (psf.halo, psf.speckles))
 
-    def __init__(self, model: CompanionModel, radius: float) -> None:
-        self._model = model
-        self._radius = radius
-        self._half = _TILE * math.ceil(radius / _STEP / _TILE)  # the index of the source on the vortex
-        self._pixels = _STEP * model.sampling  # in one step
+    images = signal.fftconvolve(fluxes, halo[None], axes=(1, 2))
+    images *= model.halo_flux(exposures)[:, None, None]
+    images *= model.images.halo_transmission(_radii(images.shape[1]))
+    fluxes *= model.core_flux(exposures)[:, None, None]
+    dimmed = fluxes * model.images.transmission(_radii(2 * half)).astype(np.float32)
+    images += signal.fftconvolve(dimmed, speckles[None], axes=(1, 2))
 
-    def prepare_sky(self, disk: np.ndarray) -> np.ndarray:
-        """Return a spline, sampled at every half step, of the flux that a source of the grid takes from the disk."""
-        places = _offsets(4 * self._half + 1)[:, None] / 2
-        rows, columns = (sinc_kernel(places - _offsets(side) / self._pixels) for side in disk.shape)
-        return ndimage.spline_filter(rows @ disk @ columns.T)
-
-    def sample_sky(self, sky: np.ndarray, exposures: Exposures) -> np.ndarray:
-        """Return [frame, y, x]: the flux of each source."""
-        to_sky = np.linalg.inv(exposures.to_detector) * 2 / self._pixels
-        matrices, corners = self._to_detector(exposures, self._half)
-        origins = (to_sky @ (corners - exposures.star)[..., None])[..., 0] + len(sky) // 2
-        fluxes = np.empty((len(exposures), 2 * self._half, 2 * self._half), np.float32)
-        for flux, matrix, origin in zip(fluxes, to_sky @ matrices, origins):
-            ndimage.affine_transform(sky, np.flip(matrix), origin[::-1], output=flux, prefilter=False)
-        return fluxes
-
-    def form_images(self, fluxes: np.ndarray, exposures: Exposures) -> np.ndarray:
-        """Return the images of those sources, on the same grid widened by a stamp on each side."""
-        model = self._model
-        psf = model.psf
-        width = 2 * _STAMP + 1
-        to_grid = sinc_kernel(_offsets(width)[:, None] * self._pixels - _offsets(len(psf.halo)))
-        halo, speckles = (to_grid @ part.astype(np.float32) @ to_grid.T for part in (psf.halo, psf.speckles))
-
-        images = signal.fftconvolve(fluxes, halo[None], axes=(1, 2))
-        images *= model.halo_flux(exposures)[:, None, None]
-        images *= model.images.halo_transmission(np.hypot(*_grid(images.shape[1]).T))
-        fluxes *= model.core_flux(exposures)[:, None, None]
-        dimmed = fluxes * model.images.transmission(np.hypot(*_grid(fluxes.shape[1]).T)).astype(np.float32)
-        images += signal.fftconvolve(dimmed, speckles[None], axes=(1, 2))
-
-        middle = np.full((len(fluxes), 2), self._half)
-        fluxes = placed(fluxes * psf.flux, middle, fluxes.shape[1:], exposures.jitter / _STEP)
-        side = _TILE + 2 * _STAMP
-        table = np.zeros((_TILE, _TILE, side, side), np.float32)
-        for first, stamps in _tiles(model.images, self._radius, self._pixels, model.optics.pixel_integration):
-            for y, x in np.ndindex(_TILE, _TILE):
-                table[y, x, y : y + width, x : x + width] = stamps[y, x]
-            left, bottom = first + self._half
-            sources = fluxes[:, bottom : bottom + _TILE, left : left + _TILE].reshape(len(fluxes), -1)
-            window = images[:, bottom : bottom + side, left : left + side]
-            window += (sources @ table.reshape(_TILE**2, -1)).reshape(window.shape)
-        return images
-
-    def write_frames(self, images: np.ndarray, exposures: Exposures, frames: np.ndarray) -> None:
-        """Resample those images onto the detector's pixels, in `frames`."""
-        matrices, corners = self._to_detector(exposures, self._half + _STAMP)
-        for image, frame, to_grid, corner in zip(images, frames, np.linalg.inv(matrices), corners):
-            ndimage.affine_transform(image, np.flip(to_grid), -(to_grid @ corner)[::-1], output=frame)
-
-    def _to_detector(self, exposures: Exposures, half: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return each frame's matrix and offset, from (x, y) on a grid with the vortex on `half` to its pixels."""
-        matrices = self._pixels * rotate(np.eye(2), self._model.pupil_turns(exposures)[:, None]).swapaxes(1, 2)
-        return matrices, exposures.vortex - matrices @ (half, half)
+    fluxes = placed(fluxes * psf.flux, np.full((len(fluxes), 2), half), fluxes.shape[1:], exposures.jitter / _STEP)
+    side = _TILE + 2 * _STAMP
+    table = np.zeros((_TILE, _TILE, side, side), np.float32)
+    for first, stamps in _tiles(model.images, radius, step, model.optics.pixel_integration):
+        for y, x in np.ndindex(_TILE, _TILE):
+            table[y, x, y : y + width, x : x + width] = stamps[y, x]
+        left, bottom = first + half
+        sources = fluxes[:, bottom : bottom + _TILE, left : left + _TILE].reshape(len(fluxes), -1)
+        window = images[:, bottom : bottom + side, left : left + side]
+        window += (sources @ table.reshape(_TILE**2, -1)).reshape(window.shape)
+    return images
 
 
 def _offsets(count: int) -> np.ndarray:
     return np.arange(count) - count // 2
 
 
-def _grid(side: int) -> np.ndarray:
-    """Return [y, x, 2]: the (x, y) of a square grid's points from its middle, in lambda/D."""
-    return np.dstack(np.meshgrid(_offsets(side), _offsets(side))) * _STEP
+def _radii(side: int) -> np.ndarray:
+    """Return the distances of a square grid's points from its middle, in lambda/D."""
+    return np.hypot(*np.indices((side, side)) - side // 2) * _STEP
 
 
 @functools.lru_cache(maxsize=1)

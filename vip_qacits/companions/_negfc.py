@@ -25,9 +25,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, optimize, special
 
-from vip_qacits.companions._companion_model import CompanionModel
 from vip_qacits.companions._exposures import Exposures
 from vip_qacits.companions._reduction import Stack, map_items, pca_residuals
+from vip_qacits.frames._registration import fill_missing
 from vip_qacits.frames._rotation import rotate
 
 _LEAST_FLOOR = 0.1  # of the mean eigenvalue, for data with so little noise that the median one is almost zero
@@ -52,18 +52,6 @@ _MOST_STEPS = 12
 _INJECTIONS = 24  # about twice the independent places at 2 lambda/D; further out they give errors good to 15%
 _WIDEST_GAP = 60.0  # degrees on each side of the companion that the injections leave free
 _POOREST_PLACE = 4.0  # times the companion's formal error; a worse place is mostly outside the frames
-
-
-def _inverse_noise(stack: Stack, pixels: np.ndarray, matrix: np.ndarray, ncomp: int, fwhm: float) -> np.ndarray:
-    """Return [frame, pixel]: one over the noise after PCA, as the product of a map and a level for each frame."""
-    variance = np.zeros(stack.shape)
-    variance[pixels] = (pca_residuals(matrix, ncomp) ** 2).mean(axis=0)
-    total = ndimage.gaussian_filter(variance, _NOISE_SMOOTHING * fwhm)[pixels]
-    share = ndimage.gaussian_filter(pixels.astype(float), _NOISE_SMOOTHING * fwhm)[pixels]
-    per_pixel = np.maximum(total / share, 1e-6 * total.mean() + 1e-300) ** -0.5
-    level = (pca_residuals(matrix * per_pixel, ncomp) ** 2).mean(axis=1)
-    # A frame that PCA happens to describe well is not that much better than the rest, so the median is added.
-    return per_pixel / np.sqrt(level + np.median(level) + 1e-300)[:, None]
 
 
 class Merit:
@@ -148,30 +136,6 @@ def _inverse_of(curvature: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(curvature / scales, 1e-10, hermitian=True) / scales
 
 
-def _extended_shapes(stack: Stack, pixels: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> np.ndarray:
-    """Return [shape, frame, pixel]: a mound at a place on the sky, ridges through it, and their slopes sideways."""
-    rows, columns = np.nonzero(pixels)
-    offsets = (np.c_[columns, rows] - stack.exposures.positions(sky_xy)[:, None]).astype(np.float32) / np.float32(fwhm)
-    squared = (offsets**2).sum(axis=2)
-    shapes = [np.exp(-squared / (2 * _MOUND_WIDTH**2))]
-    for step in range(_DIRECTIONS):
-        normal = rotate(sky_xy / np.hypot(*sky_xy), math.pi * step / _DIRECTIONS - np.radians(stack.exposures.angle))
-        across = (offsets @ normal[:, :, None].astype(np.float32))[..., 0]
-        ridge = np.exp(-(across**2) / (2 * _RIDGE_WIDTH**2) - (squared - across**2) / (2 * _RIDGE_LENGTH**2))
-        shapes += [ridge, ridge * across]
-    return np.array([stack.filled(shape, pixels) for shape in shapes])
-
-
-def _shape_strengths(curvature: np.ndarray, gradient: np.ndarray, own: int) -> np.ndarray:
-    """Return each shape's multiple over its formal error, when it alone is fitted with the companion.
-
-    The normal equations have the companion's `own` images first, and then the shapes.
-    """
-    absorbed = curvature[own:, :own] @ _inverse_of(curvature[:own, :own])
-    information = np.diag(curvature[own:, own:] - absorbed @ curvature[:own, own:])
-    return (gradient[own:] - absorbed @ gradient[:own]) / np.sqrt(information.clip(1e-300))
-
-
 class Source(NamedTuple):
     """A companion: its (x, y) from the star in the derotated image, in pixels, and its contrast."""
 
@@ -199,14 +163,12 @@ class Annulus:
     In ADI, given a `source`, the noise is measured with it removed, and then weights the pixels and frames.
     """
 
-    def __init__(
-        self, stack: Stack, model: CompanionModel, ncomp: int, separation: float, source: Source | None = None
-    ) -> None:
-        self._stack = stack
-        self._model = model
-        self._ncomp = ncomp
-        self._pixels = (abs(stack.radius - separation) < HALF_WIDTH * model.fwhm) & stack.usable
-        if self._pixels.sum() <= max(2 * ncomp, model.fwhm**2):
+    def __init__(self, stack: Stack, separation: float, source: Source | None = None) -> None:
+        self.stack = stack
+        self._fwhm = stack.model.fwhm
+        self._pixels = (abs(stack.radius - separation) < HALF_WIDTH * self._fwhm) & stack.usable
+        ncomp = stack.ncomp
+        if self._pixels.sum() <= max(2 * ncomp, self._fwhm**2):
             raise ValueError(
                 f"Only {self._pixels.sum()} pixels about a separation of {separation:.3g} pixels have values in most "
                 f"frames, which is too few for ncomp={ncomp}. Check the separation and the cube's NaN, or lower ncomp."
@@ -215,33 +177,58 @@ class Annulus:
         self._scale: np.ndarray | float = 1.0
         self._project = stack.projection(self._pixels)
         if self._project is None and source is not None:
-            cleaned = self._data - source.contrast * self._image(source.xy)
-            self._scale = _inverse_noise(stack, self._pixels, cleaned, ncomp, model.fwhm)
+            self._scale = self._inverse_noise(self._data - source.contrast * self._image(source.xy))
+
+    def _inverse_noise(self, cleaned: np.ndarray) -> np.ndarray:
+        """Return [frame, pixel]: one over the noise after PCA, as the product of a map and a level for each frame."""
+        pixels = self._pixels
+        variance = np.zeros(pixels.shape)
+        variance[pixels] = (pca_residuals(cleaned, self.stack.ncomp) ** 2).mean(axis=0)
+        width = _NOISE_SMOOTHING * self._fwhm
+        total, share = ndimage.gaussian_filter([variance, pixels], (0, width, width))[:, pixels]
+        per_pixel = np.maximum(total / share, 1e-6 * total.mean() + 1e-300) ** -0.5
+        level = (pca_residuals(cleaned * per_pixel, self.stack.ncomp) ** 2).mean(axis=1)
+        # A frame that PCA happens to describe well is not that much better than the rest, so the median is added.
+        return per_pixel / np.sqrt(level + np.median(level) + 1e-300)[:, None]
 
     def _image(self, xy: np.ndarray, exposures: Exposures | None = None) -> np.ndarray:
-        return self._stack.companion(self._model, xy, self._pixels, exposures).astype(float)
+        return self.stack.companion(xy, self._pixels, exposures).astype(float)
 
     def _merit(self, removed: np.ndarray | float = 0.0) -> Merit | ReferenceMerit:
         if self._project is not None:
             return ReferenceMerit(self._data - removed, self._project)
-        return Merit(self._data - removed, self._ncomp, self._scale)
+        return Merit(self._data - removed, self.stack.ncomp, self._scale)
 
     def _linearised(self, xy: np.ndarray) -> np.ndarray:
         """Return a companion's image, and its change for each pixel that it moves outwards and sideways."""
         image = self._image(xy)
-        step = _DERIVATIVE_STEP * self._model.fwhm
+        step = _DERIVATIVE_STEP * self._fwhm
         return np.array([image, *((self._image(xy + step * way) - image) / step for way in _directions(xy))])
 
     def _with_extended_light(self, images: np.ndarray, xy: np.ndarray) -> np.ndarray:
-        """Return a companion's `images` followed by the shapes of a disk beneath it, with the same peak."""
-        shapes = _extended_shapes(self._stack, self._pixels, xy, self._model.fwhm)
-        return np.concatenate([images, shapes * abs(images[0]).max()])
+        """Return a companion's `images`, then a mound beneath it, ridges through it, and their slopes sideways.
+
+        These shapes of a disk have the companion's peak.
+        """
+        exposures = self.stack.exposures
+        offsets = np.argwhere(self._pixels)[:, ::-1] - exposures.positions(xy)[:, None]
+        offsets = offsets.astype(np.float32, order="C") / np.float32(self._fwhm)
+        squared = (offsets**2).sum(axis=2)
+        shapes = [np.exp(-squared / (2 * _MOUND_WIDTH**2))]
+        for step in range(_DIRECTIONS):
+            normal = rotate(xy / np.hypot(*xy), math.pi * step / _DIRECTIONS - np.radians(exposures.angle))
+            across = (offsets @ normal[:, :, None].astype(np.float32))[..., 0]
+            ridge = np.exp(-(across**2) / (2 * _RIDGE_WIDTH**2) - (squared - across**2) / (2 * _RIDGE_LENGTH**2))
+            shapes += [ridge, ridge * across]
+        peak = abs(images[0]).max()
+        known = self.stack.known[:, self._pixels]
+        return np.array([*images, *(fill_missing(shape, known) * peak for shape in shapes)])
 
     def search(self, guess: np.ndarray) -> Source:
         """Return the best source on a hexagonal grid about a guess. If none is positive, return one without flux."""
         cells = [(i + j / 2, j * math.sqrt(0.75)) for i in range(-2, 3) for j in range(-2, 3) if abs(i + j) < 3]
         merit = self._merit()
-        step = _SEARCH_STEP * self._model.fwhm
+        step = _SEARCH_STEP * self._fwhm
         best = Source(guess, 0.0)
         lowest = math.inf
         for xy in guess + step * np.array(cells):
@@ -255,7 +242,7 @@ class Annulus:
     def refine(self, source: Source, guess: np.ndarray) -> Source | None:
         """Return the best fit near a source, or None if the fit loses its flux or strays from the `guess`."""
         xy, contrast = source
-        fwhm = self._model.fwhm
+        fwhm = self._fwhm
         longest = _LONGEST_STEP * fwhm
         previous = np.zeros(2)
         for _ in range(_MOST_STEPS):
@@ -287,7 +274,7 @@ class Annulus:
         """
         removed = source.contrast * self._image(source.xy)
         merit = self._merit(removed)
-        around = np.hypot(*source.xy) / self._model.fwhm
+        around = np.hypot(*source.xy) / self._fwhm
         # The fit has absorbed the noise within one FWHM of the source.
         gap = min(math.degrees(1 / around), _WIDEST_GAP)
         turns = np.r_[0, np.linspace(gap, 360 - gap, _INJECTIONS)]
@@ -298,11 +285,12 @@ class Annulus:
             free, _, free_error = merit.fit(images)
             fixed, _, fixed_error = merit.fit(images[:1])
             curvature, gradient = merit.normal_equations(self._data - removed, self._with_extended_light(images, xy))
-            return (
-                np.r_[free, fixed],
-                np.r_[free_error, fixed_error],
-                _shape_strengths(curvature, gradient, len(images)),
-            )
+            # A shape's strength is its multiple over its formal error, when it alone is fitted with the companion.
+            own = len(images)
+            absorbed = curvature[own:, :own] @ _inverse_of(curvature[:own, :own])
+            information = np.diag(curvature[own:, own:] - absorbed @ curvature[:own, own:])
+            strengths = (gradient[own:] - absorbed @ gradient[:own]) / np.sqrt(information.clip(1e-300))
+            return np.r_[free, fixed], np.r_[free_error, fixed_error], strengths
 
         misses, formal, strengths = map_items(inject, turns, progress, "Injecting companions", "companion")
         others = 1 + np.flatnonzero(formal[1:, -1] < _POOREST_PLACE * formal[0, -1])
@@ -317,22 +305,23 @@ class Annulus:
         extended = abs(strengths[0]).max() > usual * special.stdtrit(places, 1 - _FALSE_ALARM / 2)
         return Scatter(rms[:3], rms[3], places, bool(extended))
 
-    def response_to_extended_light(self, source: Source) -> np.ndarray:
-        """Return the change of the fit, in the units of `Scatter.free`, if a disk is fitted beneath the source."""
-        images = self._linearised(source.xy)
-        return self._merit(source.contrast * images[0]).fit(self._with_extended_light(images, source.xy))[0][:3]
+    def biases(self, source: Source, error_xy: np.ndarray, extended: bool) -> np.ndarray:
+        """Return three changes of the fit, each in the units of `Scatter.free`.
 
-    def response_to_centring(self, source: Source, error_xy: np.ndarray) -> np.ndarray:
-        """Return [axis, value]: the change of the fit, as in `Scatter.free`, for the star's error along x and y."""
+        They are those for the star's error along x, for that along y, and for a disk that is fitted beneath the source.
+        The last is zero unless there is `extended` light.
+        """
         images = self._linearised(source.xy)
         merit = self._merit(source.contrast * images[0])
-        step = _DERIVATIVE_STEP * self._model.fwhm
-        changes = []
-        for move, error in zip(step * np.eye(2), error_xy):
-            moved = self._stack.exposures.moved(move)
+        step = _DERIVATIVE_STEP * self._fwhm
+        changes = np.zeros((3, 3))
+        for axis, move in enumerate(step * np.eye(2)):
+            moved = self.stack.exposures.moved(move)
             curvature, gradient = merit.normal_equations(self._image(source.xy, moved) - images[0], images)
-            changes.append(_inverse_of(curvature) @ gradient * error / step)
-        return abs(source.contrast) * np.array(changes)
+            changes[axis] = _inverse_of(curvature) @ gradient * error_xy[axis] / step * abs(source.contrast)
+        if extended:
+            changes[2] = merit.fit(self._with_extended_light(images, source.xy))[0][:3]
+        return changes
 
 
 def _directions(xy: np.ndarray) -> np.ndarray:

@@ -6,8 +6,11 @@ Gaussian blur of the interpolation kernel averages it over jitter.
 """
 
 import dataclasses
+import functools
 import math
 from collections import deque
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -53,19 +56,23 @@ def placed(
     return rows @ image.astype(np.float32) @ columns.swapaxes(1, 2)
 
 
-def _radial_curve(train: OpticalTrain, aperture: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return distances from the vortex in lambda/D, out to beyond any frame, and the throughput there."""
+def _radial_curve(train: OpticalTrain, aperture: float | None) -> Callable[[np.ndarray], Any]:
+    """Return the throughput as a function of the distance from the vortex in lambda/D, out to beyond any frame."""
     radii = np.r_[0:3:0.25, 3:6:0.5, 6:12, 12:25:4]
     curve = throughput(train, radii, aperture)
     further = radii[-1] * np.geomspace(1.25, 400, 20)
     # Far out, the mask shifts the pupil on the stop by an amount, and so loses light, in proportion to 1 / radius.
-    return np.r_[radii, further], np.r_[curve, 1 - (1 - curve[-1]) * radii[-1] / further]
+    curve = np.r_[curve, 1 - (1 - curve[-1]) * radii[-1] / further]
+    return functools.partial(np.interp, xp=np.r_[radii, further], fp=curve)
 
 
 class OffAxisImages:
     """The images of one system out to `extent` lambda/D from the vortex, in fractions of the source's light.
 
     `phase` is a static aberration on the pupil, in radians. Its single precision selects the faster propagation.
+
+    `transmission` gives a point source's throughput within one FWHM, at distances from the vortex in lambda/D.
+    `halo_transmission` gives that of a wide source, on pixels at such distances.
     """
 
     def __init__(self, train: OpticalTrain, phase: np.ndarray, extent: int) -> None:
@@ -83,23 +90,14 @@ class OffAxisImages:
         self._known = np.zeros((nodes, nodes), bool)
         # With a real pupil, a mask that is its own complex conjugate (as the two polarisations of a vector vortex are
         # together) gives the same image at the opposite offset, turned by 180 degrees.
-        both_charges = train.mask == "vortex"
         half_wave = not train.chromatic and train.central_step == np.pi
-        self_conjugate = (both_charges or train.mask == "fqpm") and half_wave
+        self_conjugate = train.mask != "scalar_vortex" and half_wave
         self._symmetric = self_conjugate and not np.iscomplexobj(train.entrance) and not phase.any()
-        self._point_source = _radial_curve(train, None)
+        self.transmission = _radial_curve(train, None)
         # By reciprocity, the share of a wide source that reaches a pixel is the throughput of the reversed system.
-        self._wide_source = _radial_curve(
+        self.halo_transmission = _radial_curve(
             dataclasses.replace(train, entrance=train.stop, stop=abs(train.entrance)), np.inf
         )
-
-    def transmission(self, radius: np.ndarray) -> np.ndarray:
-        """Return a point source's throughput within one FWHM, at distances from the vortex in lambda/D."""
-        return np.interp(radius, *self._point_source)
-
-    def halo_transmission(self, radius: np.ndarray) -> np.ndarray:
-        """Return the throughput of a wide source, on pixels at distances from the vortex in lambda/D."""
-        return np.interp(radius, *self._wide_source)
 
     def _taps(self, jitter: float) -> int:
         """Return how many nodes on each side of an offset contribute to its image."""

@@ -16,7 +16,7 @@ from vip_qacits.centering._photometry import checked_psf
 from vip_qacits.companions._companion_model import CompanionModel
 from vip_qacits.companions._exposures import Exposures
 from vip_qacits.frames._cube import Cube
-from vip_qacits.frames._psf import Psf
+from vip_qacits.frames._psf import Psf, aperture_sum
 from vip_qacits.frames._registration import fill_missing, middle_square, usable_pixels
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.frames._shift import shift_block
@@ -24,6 +24,7 @@ from vip_qacits.references._library import ReferenceLibrary
 from vip_qacits.references._subtraction import ReferenceModel
 
 Algorithm = Callable[[np.ndarray, np.ndarray], Any]
+Subtraction = tuple[ReferenceModel | None, int]  # the references, or None in ADI, and the number of components
 Signal = Callable[[float], float]  # from a companion's contrast to what it adds to its aperture in the final image
 
 # VIP's default, by Fourier transforms, takes many times as long. A throughput cancels what interpolation loses.
@@ -56,7 +57,7 @@ def frame_bins(angles: np.ndarray, wanted: int, separation_fwhm: float) -> list[
 
 
 class Stack:
-    """Square `frames`, and the `exposures` that describe them.
+    """Square `frames`, the `exposures` that describe them, a `model` of companions, and how starlight is subtracted.
 
     The star is on their middle pixel; or the vortex is, if they are to be compared with `references`. A value that was
     not measured holds its pixel's mean over the other frames, and `known` is false there.
@@ -66,46 +67,38 @@ class Stack:
         self,
         cube: Cube,
         centering: Centering,
-        exposures: Exposures,
+        model: CompanionModel,
         bins: list[np.ndarray],
         half: int,
-        references: ReferenceModel | None,
+        subtraction: Subtraction,
         progress: bool,
     ) -> None:
-        self.shape = (2 * half + 1,) * 2
-        self.references = references
-        on = "star" if references is None else "vortex"
+        self.model = model
+        self.references, self.ncomp = subtraction
+        on = "star" if self.references is None else "vortex"
         self.frames = registered_frames(cube, centering, on, bins, half, progress)
         self.known = np.isfinite(self.frames)
         self.usable = usable_pixels(self.known)
-        if references is not None:
-            self.usable &= middle_square(references.usable, half)
+        if self.references is not None:
+            self.usable &= middle_square(self.references.usable, half)
         fill_missing(self.frames, self.known)
+        self.shape = self.usable.shape
         self.radius = np.hypot(*np.indices(self.shape) - half)
-        self.exposures = exposures.moved(half - getattr(exposures, on)).binned(bins)
+        self.exposures = model.exposures.moved(half - getattr(model.exposures, on)).binned(bins)
 
-    def companion(
-        self, model: CompanionModel, sky_xy: np.ndarray, pixels: np.ndarray, exposures: Exposures | None = None
-    ) -> np.ndarray:
-        """Return [frame, pixel]: a companion as bright as the star, on the `pixels` that a mask selects."""
-        return self.filled(model.frames(exposures or self.exposures, sky_xy, self.shape, pixels), pixels)
+    def companion(self, sky_xy: np.ndarray, pixels: np.ndarray, exposures: Exposures | None = None) -> np.ndarray:
+        """Return [frame, pixel]: a companion as bright as the star, on the `pixels` that a mask selects.
+
+        It is filled as the frames were filled, so that it cancels where they have no value.
+        """
+        values = self.model.frames(exposures or self.exposures, sky_xy, self.shape, pixels)
+        return fill_missing(values, self.known[:, pixels])
 
     def projection(self, pixels: np.ndarray) -> Callable[[np.ndarray], np.ndarray] | None:
         """Return the function that takes the references' starlight from values [..., frame, pixel]; None in ADI."""
         if self.references is None:
             return None
         return self.references.projection(pixels, self.exposures.star - self.exposures.vortex)
-
-    def filled(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """Fill a model [frame, pixel] as the frames were filled, so that it cancels where they have no value."""
-        return fill_missing(values, self.known[:, pixels])
-
-
-def aperture_weights(centre_xy: np.ndarray, diameter: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (x, y) of the pixels in a circular aperture, and the share of each that it covers."""
-    mask = CircularAperture(centre_xy, diameter / 2).to_mask()
-    rows, columns = np.nonzero(mask.data)
-    return np.c_[columns + mask.bbox.ixmin, rows + mask.bbox.iymin], mask.data[rows, columns]
 
 
 def pca_residuals(frames: np.ndarray, ncomp: int, gram: np.ndarray | None = None) -> np.ndarray:
@@ -122,15 +115,14 @@ class Reduction:
     The starlight comes from the stack's references if it has any (RDI), and otherwise from the data themselves (ADI).
     """
 
-    def __init__(self, stack: Stack, pixels: np.ndarray, data: np.ndarray, ncomp: int) -> None:
+    def __init__(self, stack: Stack, pixels: np.ndarray, data: np.ndarray) -> None:
         self.stack = stack
         self.pixels = pixels
         self.data = data.astype(float)
-        self.ncomp = ncomp
         self.project = stack.projection(pixels)
         if self.project is None:
             self.gram = self.data @ self.data.T
-            self.residuals = pca_residuals(self.data, ncomp, self.gram)
+            self.residuals = pca_residuals(self.data, stack.ncomp, self.gram)
         else:
             self.residuals = self.project(self.data)
 
@@ -146,18 +138,19 @@ class Reduction:
             shift_block(frames.copy(), len(self.pixels) // 2 - exposures.star, frames)
         return cube_collapse(cube_derotate(frames, exposures.angle, **_DEROTATION), "median")
 
-    def inject(self, companion: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> Signal:
-        """Return the signal of a `companion` [frame, pixel], in an aperture at `sky_xy`.
+    def inject(self, sky_xy: np.ndarray, fwhm: float) -> Signal:
+        """Return the signal of a companion at `sky_xy`, in an aperture on it.
 
         This is what reducing the whole cube again would give. Only the pixels that the aperture passes over are
         reduced, and X X^T is a quadratic in the contrast, so each further contrast costs little.
         """
-        passed, aperture_sum = self._follow_aperture(sky_xy, fwhm)
+        companion = self.stack.companion(sky_xy, self.pixels)
+        passed, final_flux = self._follow_aperture(sky_xy, fwhm)
         residuals = self.residuals[:, passed]
-        without = aperture_sum(residuals)
+        without = final_flux(residuals)
         if self.project is not None:
             left = self.project(companion)[:, passed]
-            return lambda contrast: aperture_sum(residuals + contrast * left) - without
+            return lambda contrast: final_flux(residuals + contrast * left) - without
         lit = companion.any(axis=0)
         cross = companion[:, lit] @ self.data[:, lit].T
         quadratic = companion[:, lit].astype(float) @ companion[:, lit].T
@@ -165,14 +158,17 @@ class Reduction:
 
         def signal(contrast: float) -> float:
             gram = self.gram + contrast * (cross + cross.T) + contrast**2 * quadratic
-            return aperture_sum(pca_residuals(self.data[:, passed] + contrast * companion, self.ncomp, gram)) - without
+            data = self.data[:, passed] + contrast * companion
+            return final_flux(pca_residuals(data, self.stack.ncomp, gram)) - without
 
         return signal
 
     def _follow_aperture(self, sky_xy: np.ndarray, fwhm: float) -> tuple[np.ndarray, Callable[[np.ndarray], float]]:
         """Return the pixels that an aperture passes over, and the function from their residuals to its final sum."""
         exposures = self.stack.exposures
-        offsets, weights = aperture_weights(sky_xy, fwhm)
+        mask = CircularAperture(sky_xy, fwhm / 2).to_mask()
+        weights = mask.data[mask.data != 0]
+        offsets = np.argwhere(mask.data)[:, ::-1] + np.array([mask.bbox.ixmin, mask.bbox.iymin])
         track = exposures.star[:, None] + rotate(offsets, -np.radians(exposures.angle)[:, None])
 
         # Each frame has its own small square of pixels about the aperture.
@@ -187,11 +183,11 @@ class Reduction:
         x, y = np.moveaxis(track - corners[:, None], -1, 0)
         y = y + side * np.arange(len(y))[:, None]
 
-        def aperture_sum(residuals: np.ndarray) -> float:
+        def final_flux(residuals: np.ndarray) -> float:
             tall = np.take_along_axis(residuals, places.reshape(len(y), -1), axis=1).reshape(usable.shape) * usable
             return float(np.median(ndimage.map_coordinates(tall, [y, x], mode="nearest"), axis=0) @ weights)
 
-        return passed, aperture_sum
+        return passed, final_flux
 
 
 def run_algorithm(algo: Algorithm, frames: np.ndarray, angles: np.ndarray) -> np.ndarray:
@@ -223,11 +219,10 @@ class UserReduction:
         image[self._window] = run_algorithm(self._algo, frames[:, *self._window], self.stack.exposures.angle)
         return image
 
-    def inject(self, companion: np.ndarray, sky_xy: np.ndarray, fwhm: float) -> Signal:
+    def inject(self, sky_xy: np.ndarray, fwhm: float) -> Signal:
         """Return what `Reduction.inject` does."""
-        pixels, weights = aperture_weights(len(self.image) // 2 + sky_xy, fwhm)
-        x, y = pixels.clip(0, len(self.image) - 1).T
-        return lambda contrast: (self._reduce(self._data + contrast * companion) - self.image)[y, x] @ weights
+        companion = self.stack.companion(sky_xy, self.stack.usable)
+        return lambda contrast: aperture_sum(self._reduce(self._data + contrast * companion) - self.image, sky_xy, fwhm)
 
 
 def psf_for(frames: Cube, centering: Centering, psf: Any, exposure_ratio: Any) -> Psf:
@@ -244,7 +239,7 @@ def choose_subtraction(
     library: ReferenceLibrary | None,
     method: str,
     radius: float,
-) -> tuple[ReferenceModel | None, int]:
+) -> Subtraction:
     """Return the references, or None for ADI, and the number of components.
 
     Refuse a sequence whose starlight cannot be subtracted at a `radius` in pixels.
