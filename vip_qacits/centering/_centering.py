@@ -204,7 +204,7 @@ class Centering:
     @property
     def good(self) -> np.ndarray:
         """Which frames have a position and no flag that counts against them; bool, shape (n,)."""
-        return _frozen(unflagged(self, self.flags, self.tolerated), bool)
+        return _frozen(unflagged(self, self.tolerated), bool)
 
     def shifts(self, on: str = "star") -> np.ndarray:
         """Return the shifts that `recenter` applies.

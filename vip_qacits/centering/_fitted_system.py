@@ -1,7 +1,7 @@
 """The system that a centering was measured with, and the same system and its aberrations as the fit found them."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -19,17 +19,6 @@ if TYPE_CHECKING:
 # The numbers of a system that a centering shows in its parameters.
 RECORDED = ("charge", "mask", "leakage", "bandwidth", "diameter", "wavelength", "lyot_outer", "rotation")
 _SAME_STOP = 0.003  # D: a stop's measured diameter depends this much on how it is turned
-
-
-class _Findings(NamedTuple):
-    """What the fit found of an instrument, and the pixel scale of its frames."""
-
-    stop_changes: tuple[float, ...]
-    rotation: float
-    mirrored: bool
-    sampling: float
-    phase_step: float | None
-    pixel_scale: float | None
 
 
 def record_of(system: Optics) -> dict[str, Any]:
@@ -66,64 +55,61 @@ def fitted_system(centering: "Centering", system: SystemLike | None = None) -> "
         if not (given.name == centering.system and same_stop and given.rotation == recorded["rotation"]):
             return given
     instrument = recorded["instrument"]
-    findings = _Findings(
+    return _redrawn(
+        given,
         stop_changes=tuple(recorded["stop_changes"][name] for name in STOP_TERMS),
         rotation=recorded["rotation_found"],
         mirrored=instrument["mirrored"],
         sampling=instrument["sampling"][0],
-        phase_step=instrument["phase_step"][0] if "phase_step" in instrument else None,
+        phase_step=instrument.get("phase_step", [None])[0],
         pixel_scale=centering.pixel_scale,
     )
-    return _redrawn(given, findings)
 
 
 @lru_cache(maxsize=4)
-def _redrawn(system: "VortexSystem", found: _Findings) -> "VortexSystem":
-    changes = _pupil_masks(system, found)
-    wavelength = system.wavelength
-    if (resolution := resolution_of(system)) and wavelength and found.pixel_scale:
-        # A pixel scale is known from astrometry, far better than a filter's mean wavelength for this star.
-        wavelength *= found.sampling * found.pixel_scale / resolution
-        changes |= {"wavelength": wavelength, "pixel_scale": found.pixel_scale, "bandwidth": system.bandwidth}
-    changes |= _focal_mask(system, found, wavelength)
-    fitted = ["lyot_stop", "lyot_inner", "lyot_outer", "rotation"]
-    if "phase_step" in changes:
-        fitted.append("phase_step")
-    sources = dict(system.sources) | dict.fromkeys(fitted, "fitted")
-    name = f"{system.name.removesuffix(' (fitted)')} (fitted)"
-    return system.replace(**changes, rotation=found.rotation, name=name, sources=sources)
-
-
-def _pupil_masks(system: Optics, found: _Findings) -> dict[str, Any]:
-    """Return the arguments for the pupil, the apodizer and the redrawn stop, before they are turned."""
+def _redrawn(
+    system: "VortexSystem",
+    stop_changes: tuple[float, ...],
+    rotation: float,
+    mirrored: bool,
+    sampling: float,
+    phase_step: float | None,
+    pixel_scale: float | None,
+) -> "VortexSystem":
+    """Return a system with what the fit found of it, in frames of this `pixel_scale`."""
     description = description_of(system)
-    masks = {name: unpacked(text) for name, text in description["masks"].items()}
+    masks = {name: unpacked(text) for name, text in description["masks"].items()}  # before they are turned
     pixels = len(masks["lyot_stop"])
     axis = centred_axis(pixels, description["grid_width"] / pixels)
     stop = LyotStop(masks["lyot_stop"], abs(masks["pupil"]), axis)
-    masks["lyot_stop"] = stop.redrawn(np.array(found.stop_changes), system.rotation).clip(0, 1)
-    if found.mirrored:
-        masks = {name: np.fliplr(mask) for name, mask in masks.items()}
-    return masks | {"grid_width": description["grid_width"]}
+    masks["lyot_stop"] = stop.redrawn(np.array(stop_changes), system.rotation).clip(0, 1)
+    changes: dict[str, Any] = {name: np.fliplr(mask) if mirrored else mask for name, mask in masks.items()}
+    changes["grid_width"] = description["grid_width"]
+    fitted = ["lyot_stop", "lyot_inner", "lyot_outer", "rotation"]
 
+    wavelength = system.wavelength
+    if (resolution := resolution_of(system)) and wavelength and pixel_scale:
+        # A pixel scale is known from astrometry, far better than a filter's mean wavelength for this star.
+        wavelength *= sampling * pixel_scale / resolution
+        changes |= {"wavelength": wavelength, "pixel_scale": pixel_scale, "bandwidth": system.bandwidth}
 
-def _focal_mask(system: Optics, found: _Findings, wavelength: float | None) -> dict[str, Any]:
-    """Return the arguments for the phase mask. The fit turns and mirrors whole images, so the mask goes along."""
-    if system.mask == "scalar_vortex" and found.mirrored:
-        return {"charge": -system.charge}
-    if system.mask != "fqpm":
-        return {}
-    changes: dict[str, Any] = {}
-    to_pupil = system.mask_angle - system.rotation
-    if found.mirrored:  # which also exchanges the two pairs of quadrants
-        changes["mask_angle"] = found.rotation - to_pupil + 90
-    elif description_of(system)["arguments"]["mask_angle"] != "pupil":
-        changes["mask_angle"] = found.rotation + to_pupil
-    if found.phase_step is not None:
-        changes["phase_step"] = np.copysign(found.phase_step, system.phase_step)
-        if system.mask_wavelength:
-            changes["mask_wavelength"] = wavelength
-    return changes
+    # The fit turns and mirrors whole images, so the phase mask goes along.
+    if system.mask == "scalar_vortex" and mirrored:
+        changes["charge"] = -system.charge
+    if system.mask == "fqpm":
+        to_pupil = system.mask_angle - system.rotation
+        if mirrored:  # which also exchanges the two pairs of quadrants
+            changes["mask_angle"] = rotation - to_pupil + 90
+        elif description["arguments"]["mask_angle"] != "pupil":
+            changes["mask_angle"] = rotation + to_pupil
+        if phase_step is not None:
+            changes["phase_step"] = np.copysign(phase_step, system.phase_step)
+            fitted.append("phase_step")
+            if system.mask_wavelength:
+                changes["mask_wavelength"] = wavelength
+    sources = dict(system.sources) | dict.fromkeys(fitted, "fitted")
+    name = f"{system.name.removesuffix(' (fitted)')} (fitted)"
+    return system.replace(**changes, rotation=rotation, name=name, sources=sources)
 
 
 def zernike(n: int, m: int, points: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ def compare_with_fingerprint(cube: Cube, centering: Centering) -> float:
         problem = "This centering is of recentred frames, and the cube is as it was measured. Give it the original."
     elif _mismatch(stored, sample(centres, _MOVES)) < clearly_better:
         problem = "The frames are shifted from where this centering has them. Measure them with estimate_centering."
-    elif _looks_otherwise(stored, given[:, 0]) or _varies_otherwise(stored, given[:, 0]):
+    elif _are_other_frames(stored, given[:, 0]):
         problem = (
             "This centering was measured on other frames, or on these in another order or place. Give the cube's own "
             "centering, and select or sort both alike."
@@ -155,19 +155,17 @@ def _mismatch(stored: np.ndarray, given: np.ndarray) -> float:
     return float(np.median(abs(difference), axis=(0, 2)).min())
 
 
-def _looks_otherwise(stored: np.ndarray, given: np.ndarray) -> bool:
-    """Say whether the mean of the frames [frame, point] is unrelated to that of the fingerprint."""
-    ranks = [values.mean(axis=0).argsort().argsort() for values in (stored, given)]
-    return bool(np.corrcoef(*ranks)[0, 1] < _LEAST_CORRELATION)
-
-
-def _varies_otherwise(stored: np.ndarray, given: np.ndarray) -> bool:
-    """Say whether the frames [frame, point] clearly lack the fingerprint's changes from one to the next.
+def _are_other_frames(stored: np.ndarray, given: np.ndarray) -> bool:
+    """Say whether the frames [frame, point] are unlike the fingerprint in their mean, or clearly lack its changes.
 
     If one series is the other plus something new, their correlation is the ratio of their scatters. If the frames are
     others, it is zero. Points that a companion or noise has taken over expect little, and so count for little.
     """
-    changes = np.array([values - values.mean(axis=0) for values in (stored, given)])
+    both = np.array([stored, given])
+    means = both.mean(axis=1)
+    if np.corrcoef(means.argsort().argsort())[0, 1] < _LEAST_CORRELATION:
+        return True
+    changes = both - means[:, None]
     norms = np.linalg.norm(changes, axis=1)
     varying = norms.min(axis=0) > 0
     if not varying.any():

@@ -1,6 +1,6 @@
 """What every method hands back for one channel, and the one pointing that several channels give."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,7 +64,23 @@ def combined(channels: list[Measurement | None], samplings: np.ndarray) -> Measu
         return parts[0]
     own = samplings[list(numbers)]
     common = np.array([part.star_sys_err for part in parts])
-    readings, weights, used = _mean_readings(parts, own / samplings.mean(), common)
+    stack = {name: np.array([getattr(part.readings, name) for part in parts]) for name in vars(parts[0].readings)}
+    scales = own / samplings.mean()
+    stack["tilt"] *= scales[:, None, None]
+    stack["jitter"] *= scales[:, None]
+    flags = stack.pop("flags")
+    bad = np.mean(flags != 0, axis=0) > 0.5
+    precision = np.nan_to_num(1 / ((stack["star_err"] ** 2).mean(axis=2) + (common**2).mean(axis=1)[:, None]))
+    used = (precision > 0) & (bad | (flags == 0))  # [channel, frame]
+
+    # Weights that changed from frame to frame would turn the channels' own offsets into scatter.
+    weights = precision.sum(axis=1) / np.maximum(np.count_nonzero(precision, axis=1), 1)
+    with np.errstate(invalid="ignore"):
+        shares = weights[:, None] * used / (weights @ used)
+    means = {name: np.einsum("cn,cn...->n...", shares, np.nan_to_num(values)) for name, values in stack.items()}
+    means |= {name: values[0] for name, values in stack.items() if np.isnan(values).all()}
+    readings = Readings(**means, flags=np.where(bad, np.bitwise_or.reduce(flags), 0))
+
     warnings = [each.about(f"Channel {index}") for index, part in zip(numbers, parts) for each in part.warnings]
     warnings += [
         WarningRecord("empty_channel", f"Channel {index} shows no star, and was left out.")
@@ -88,23 +104,3 @@ def combined(channels: list[Measurement | None], samplings: np.ndarray) -> Measu
     error = np.maximum(weights @ common / weights.sum(), np.sqrt(weights @ offsets**2 / weights.sum()))
     each = [{"sampling": float(own), **(part.findings if part else {})} for part, own in zip(channels, samplings)]
     return Measurement(readings, error, {"channels": each}, warnings)
-
-
-def _mean_readings(
-    parts: Sequence[Measurement], scales: np.ndarray, common: np.ndarray
-) -> tuple[Readings, np.ndarray, np.ndarray]:
-    """Return the weighted mean, each channel's weight, and which [channel, frame] went into the mean."""
-    stack = {name: np.array([getattr(part.readings, name) for part in parts]) for name in vars(parts[0].readings)}
-    stack["tilt"] *= scales[:, None, None]
-    stack["jitter"] *= scales[:, None]
-    flags = stack.pop("flags")
-    bad = np.mean(flags != 0, axis=0) > 0.5
-    precision = np.nan_to_num(1 / ((stack["star_err"] ** 2).mean(axis=2) + (common**2).mean(axis=1)[:, None]))
-    used = (precision > 0) & (bad | (flags == 0))
-    # Weights that changed from frame to frame would turn the channels' own offsets into scatter.
-    weights = precision.sum(axis=1) / np.maximum(np.count_nonzero(precision, axis=1), 1)
-    with np.errstate(invalid="ignore"):
-        shares = weights[:, None] * used / (weights @ used)
-    means = {name: np.einsum("cn,cn...->n...", shares, np.nan_to_num(values)) for name, values in stack.items()}
-    means |= {name: values[0] for name, values in stack.items() if np.isnan(values).all()}
-    return Readings(**means, flags=np.where(bad, np.bitwise_or.reduce(flags), 0)), weights, used

@@ -74,7 +74,13 @@ def checked_psf(centering: "Centering", psf: Any, exposure_ratio: Any = None, cu
 
     The cube has been multiplied by `cube_factor` since it was measured.
     """
-    step = _pixel_ratio(centering, open_channels(psf, "psf")[0][0].grid)
+    step = 1.0  # the cube's pixels in those of the PSF, which differ if the two are Fields on different grids
+    grid = open_channels(psf, "psf")[0][0].grid
+    if grid is not None and (lambda_over_d := centering.parameters.get("lambda_over_d_on_grid")):
+        sampling = lambda_over_d / pixel_step(grid, "psf")
+        in_the_same_unit = SAMPLING_RANGE[0] <= sampling <= SAMPLING_RANGE[1]
+        if in_the_same_unit and abs(sampling / centering.sampling - 1) >= 1e-3:
+            step = sampling / centering.sampling
     star = read_psf(psf, step * centering.sampling)
     if star.clipped:
         raise ValueError(
@@ -98,16 +104,6 @@ def checked_psf(centering: "Centering", psf: Any, exposure_ratio: Any = None, cu
             )
         warn(WarningRecord("psf_scale", statement, "Check exposure_ratio=, with any neutral density filter."))
     return star
-
-
-def _pixel_ratio(centering: "Centering", grid: Any) -> float:
-    """Return the cube's pixels in those of a PSF. They differ if the two are Fields on different grids."""
-    if grid is None or (lambda_over_d := centering.parameters.get("lambda_over_d_on_grid")) is None:
-        return 1.0
-    sampling = lambda_over_d / pixel_step(grid, "psf")
-    step = sampling / centering.sampling
-    in_another_unit = not SAMPLING_RANGE[0] <= sampling <= SAMPLING_RANGE[1]
-    return 1.0 if in_another_unit or abs(step - 1) < 1e-3 else step
 
 
 def aperture_diameter(centering: "Centering", fwhm: Any, of_psf: float) -> float:

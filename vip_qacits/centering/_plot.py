@@ -108,33 +108,30 @@ def _draw_cloud(axes: Any, centering: "Centering", offset: Quantity) -> None:
     axes.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=2, frameon=False)
 
 
-def _draw_series(axes: Any, centering: "Centering", quantity: Quantity) -> None:
-    """Draw a quantity against frame number, with crosses for the frames that are not good."""
-    good = centering.good
-    sound = usable(centering)
-    many = len(centering) > _MANY_FRAMES
-    values = quantity.values.clip(0, quantity.top)
-    # An unclipped line without points would count as lying in the figure's corner, and upset the layout.
-    style = {"markersize": 2 if many else 5, "rasterized": many, "clip_on": False, "in_layout": False}
-    for chosen, marker, colour in ((good, ".", KEPT), (sound & ~good, "x", REJECTED), (~sound, "x", FLAGGED)):
-        axes.plot(np.flatnonzero(chosen), values[chosen], marker, color=colour, **style)
-    unmeasured = np.flatnonzero(~good & np.isnan(values))
-    axes.vlines(unmeasured, 0, quantity.top, color=FLAGGED, alpha=0.25)
-    if quantity.limit is not None:
-        axes.axhline(quantity.limit, **_LIMIT_STYLE)
-    axes.set(ylim=(0, quantity.top), ylabel=quantity.label)
-
-
 def plot(centering: "Centering", figure: Any = None) -> Any:
     """Draw on `figure`, or on a new one. The flux and the misfit are drawn only if they have a limit."""
     figure = figure or new_figure(11, 5.6)
     plotted = [each for each in quantities(centering) if each.name in ("offset", "jitter", "leak") or each.limit]
     grid = figure.add_gridspec(len(plotted), 2, width_ratios=(1, 1.2))
-    shared = None
     _draw_cloud(figure.add_subplot(grid[:, 0]), centering, plotted[0])
+
+    # Each quantity is drawn against frame number, with crosses for the frames that are not good.
+    good = centering.good
+    sound = usable(centering)
+    many = len(centering) > _MANY_FRAMES
+    # An unclipped line without points would count as lying in the figure's corner, and upset the layout.
+    style = {"markersize": 2 if many else 5, "rasterized": many, "clip_on": False, "in_layout": False}
+    axes: Any = None
     for row, quantity in enumerate(plotted):
-        shared = axes = figure.add_subplot(grid[row, 1], sharex=shared)
-        _draw_series(axes, centering, quantity)
+        axes = figure.add_subplot(grid[row, 1], sharex=axes)
+        values = quantity.values.clip(0, quantity.top)
+        for chosen, marker, colour in ((good, ".", KEPT), (sound & ~good, "x", REJECTED), (~sound, "x", FLAGGED)):
+            axes.plot(np.flatnonzero(chosen), values[chosen], marker, color=colour, **style)
+        unmeasured = np.flatnonzero(~good & np.isnan(values))
+        axes.vlines(unmeasured, 0, quantity.top, color=FLAGGED, alpha=0.25)
+        if quantity.limit is not None:
+            axes.axhline(quantity.limit, **_LIMIT_STYLE)
+        axes.set(ylim=(0, quantity.top), ylabel=quantity.label)
         axes.tick_params(labelbottom=quantity is plotted[-1])
     axes.set_xlabel("frame")
     return figure

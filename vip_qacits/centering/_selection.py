@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import math
 import re
+from collections.abc import Iterator
 from functools import reduce
 from operator import or_
 from typing import TYPE_CHECKING, Any
@@ -116,7 +117,7 @@ def measures(centering: "Centering") -> dict[str, np.ndarray]:
 
     The flux is over the median of the frames that the measurement did not flag, so no rule changes it.
     """
-    fluxes = known_values(centering.flux, unflagged(centering, centering.flags, SELECTION))
+    fluxes = known_values(centering.flux, unflagged(centering, SELECTION))
     usual = np.median(fluxes) if fluxes.size else 0
     return {
         "offset": np.hypot(*centering.tilt.T),
@@ -132,14 +133,14 @@ def worse_sign(name: str) -> int:
     return -1 if name == "flux" else 1
 
 
-def unflagged(centering: "Centering", flags: np.ndarray, tolerated: int) -> np.ndarray:
-    """Return which frames have a position, and none of `flags` beyond those tolerated."""
-    return (flags & ~int(tolerated) == 0) & np.isfinite(centering.tilt).all(axis=1)
+def unflagged(centering: "Centering", tolerated: int) -> np.ndarray:
+    """Return which frames have a position, and no flag beyond those `tolerated`."""
+    return (centering.flags & ~int(tolerated) == 0) & np.isfinite(centering.tilt).all(axis=1)
 
 
 def usable(centering: "Centering") -> np.ndarray:
     """Return the frames that are good before any rule is applied."""
-    return unflagged(centering, centering.flags, centering.tolerated | SELECTION)
+    return unflagged(centering, centering.tolerated | SELECTION)
 
 
 def deviations(centering: "Centering", among: np.ndarray) -> np.ndarray:
@@ -161,42 +162,30 @@ def deviations(centering: "Centering", among: np.ndarray) -> np.ndarray:
     return found
 
 
-def _check_too_loose(name: str, limit: float, values: np.ndarray) -> WarningRecord | None:
-    """Return a warning for a limit that nobody can mean, given the `values` of the usable frames."""
-    if limit < ABSURD.get(name, np.inf) or (values > limit).any():
-        return None
-    if name == "leak":
-        meaning = f"{100 * limit:g}% of the star's flux"
-        remedy = f"Check its unit: a plain number is a fraction, so for a percentage write {limit:g}%."
-    else:
-        meaning = f"{limit:.3g} lambda/D"
-        remedy = f"Check its unit: a plain number is in lambda/D, so for others write {limit:.3g}mas or {limit:.3g}px."
-    return WarningRecord("loose_limit", f"max_{name} is {meaning}, which is too loose to reject any frame.", remedy)
-
-
-def _check_too_tight(name: str, given: Any, limit: float, values: np.ndarray) -> WarningRecord | None:
-    """Return a warning for a limit that rejects all usable frames' `values` only because of the unit `given`."""
+def _warn_if_too_tight(name: str, given: Any, limit: float, values: np.ndarray) -> None:
+    """Warn of a limit that rejects all usable frames' `values` only because of the unit `given`."""
     bare = float(without_unit(given))
     unit = "" if unit_of(given) is None else str(unit_of(given))
-    if not unit or bare >= ABSURD.get(name, 0) or (values <= limit).any() or not (values <= bare).any():
-        return None
-    meaning = "a fraction of the star's flux" if name == "leak" else "lambda/D"
-    return WarningRecord(
-        "tight_limit",
-        f"max_{name} is {bare:g} {unit}, which rejects every frame.",
-        f"If you meant {meaning}, leave out the unit.",
-    )
+    if unit and bare < ABSURD.get(name, 0) and (values <= bare).any() and not (values <= limit).any():
+        meaning = "a fraction of the star's flux" if name == "leak" else "lambda/D"
+        statement = f"max_{name} is {bare:g} {unit}, which rejects every frame."
+        warn(WarningRecord("tight_limit", statement, f"If you meant {meaning}, leave out the unit."))
 
 
-def limit_warnings(centering: "Centering") -> list[WarningRecord]:
-    """Return the warnings about those of a centering's saved limits that are too loose to be meant."""
-    rules = centering.parameters.get("selection", {})
-    sound = usable(centering)
-    found = [
-        _check_too_loose(name, rules.get(LIMITS[name], 0), values[sound])
-        for name, values in measures(centering).items()
-    ]
-    return [warning for warning in found if warning]
+def limit_warnings(centering: "Centering") -> Iterator[WarningRecord]:
+    """Yield the warnings about those of a centering's saved limits that are too loose to be meant."""
+    for name, absurd in ABSURD.items():
+        limit = centering.parameters.get("selection", {}).get(LIMITS[name], 0)
+        if limit < absurd or (measures(centering)[name][usable(centering)] > limit).any():
+            continue
+        if name == "leak":
+            meaning = f"{100 * limit:g}% of the star's flux"
+            hint = f"a fraction, so for a percentage write {limit:g}%"
+        else:
+            meaning = f"{limit:.3g} lambda/D"
+            hint = f"in lambda/D, so for others write {limit:.3g}mas or {limit:.3g}px"
+        statement = f"max_{name} is {meaning}, which is too loose to reject any frame."
+        yield WarningRecord("loose_limit", statement, f"Check its unit: a plain number is {hint}.")
 
 
 def measurement_id(centering: "Centering") -> str:
@@ -215,7 +204,7 @@ def reject_frames(centering: "Centering", given: dict[str, Any], by: str, tolera
     values = measures(centering)
     flags = centering.flags & ~int(SELECTION)
     tolerated = as_flags(tolerate)
-    candidates = unflagged(centering, flags, tolerated)
+    candidates = unflagged(centering, tolerated | SELECTION)
     rules = dict[str, Any]()
     given_units = {}
     choice(by, values, "ranking")
@@ -232,20 +221,21 @@ def reject_frames(centering: "Centering", given: dict[str, Any], by: str, tolera
                 given_units[key] = "pix" if unit.is_equivalent("pix") else "mas"
         else:
             rules[key] = positive(limit, key)
-        sound = column[candidates]
-        if warning := _check_too_loose(name, rules[key], sound) or _check_too_tight(name, limit, rules[key], sound):
-            warn(warning)
+        _warn_if_too_tight(name, limit, rules[key], column[candidates])
         flags[worse_sign(name) * (column - rules[key]) > 0] |= Flag[name.upper()]
     if "sigma" in given:
         rules["sigma"] = positive(given["sigma"], "sigma")
         flags[deviations(centering, candidates) > rules["sigma"]] |= Flag.OUTLIER
     if "best" in given:
         rules |= {"best": number(given["best"], "best", unit="%"), "by": by}
-        left = np.flatnonzero(unflagged(centering, flags, tolerated))
+        left = np.flatnonzero(candidates & (flags & ~int(tolerated) == 0))
         ranked = left[np.argsort(worse_sign(by) * values[by][left], kind="stable")]
         count = math.ceil(len(ranked) * rules["best"] / 100 - 1e-9)  # rounded up, but not for a rounding error
         flags[ranked[count:]] |= Flag.NOT_BEST
     record = {"selection": rules, "selection_units": given_units}
     parameters = {key: value for key, value in centering.parameters.items() if key not in record}
     parameters |= {key: value for key, value in record.items() if value}
-    return dataclasses.replace(centering, flags=flags, tolerated=tolerated, parameters=parameters)
+    selected = dataclasses.replace(centering, flags=flags, tolerated=tolerated, parameters=parameters)
+    for warning in limit_warnings(selected):
+        warn(warning)
+    return selected

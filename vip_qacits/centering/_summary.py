@@ -358,7 +358,7 @@ def advice(centering: "Centering", *, comparison: "Table | None" = None, command
     def reword(text: str) -> str:
         return for_mask(for_command(text) if command else text, centering.parameters.get("mask"))
 
-    of_limits = limit_warnings(centering)
+    of_limits = list(limit_warnings(centering))
     warnings = _warnings_of(centering) + of_limits
     doubts = [warning for warning in warnings if warning.doubts_positions]
     tone, step = _judge_selection(centering, comparison, command)

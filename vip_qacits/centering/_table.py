@@ -107,8 +107,7 @@ def write(centering: "Centering", path: PathLike, overwrite: bool) -> None:
 def _open(path: Path) -> Table:
     with path.open("rb") as file:
         start = file.read(6)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         if start == b"SIMPLE" or start[:2] == b"\x1f\x8b":
             with fits.open(path, memmap=False) as hdus:
                 tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
