@@ -9,7 +9,7 @@ from vip_qacits._arguments import choice, number
 from vip_qacits._atomic import PathLike
 from vip_qacits._text import read_text
 from vip_qacits.optics._system import VortexSystem
-from vip_qacits.optics.elements._shapes import annulus
+from vip_qacits.optics.elements._shapes import ring_pupil, ring_stop
 
 _FORMAT_VERSION = 1
 _MASKS = ("pupil", "lyot_stop", "apodizer")
@@ -24,7 +24,6 @@ _PLAIN = (
     "pupil_pixels",
     "pixel_integration",
 )
-_TURNS_WITH_PUPIL = ("mask_angle_deg", "pupil")
 _GEOMETRY = ("obstruction", "lyot_inner", "lyot_outer")
 # Keys that carry their unit in their name: the argument each one sets, and the factor to that argument's unit.
 _PHYSICAL = {
@@ -46,7 +45,7 @@ def read_arguments(path: Path) -> dict[str, Any]:
     arguments: dict[str, Any] = {"name": path.stem, "pixel_integration": True}
     for key, value in entries.items():
         choice(key, [*_MASKS, *_PLAIN, *_GEOMETRY, *_PHYSICAL], "key")
-        if (key, value) == _TURNS_WITH_PUPIL:
+        if key == "mask_angle_deg" and value == "pupil":  # the mask turns with the pupil
             arguments["mask_angle"] = value
         elif key in _PHYSICAL:
             argument, factor = _PHYSICAL[key]
@@ -66,9 +65,9 @@ def _with_masks(arguments: dict[str, Any]) -> dict[str, Any]:
     if ("lyot_stop" in arguments) == (outer is not None) or (outer is None) != (inner is None):
         raise ValueError("give either lyot_stop (a FITS file), or both lyot_inner and lyot_outer.")
     if obstruction is not None:
-        arguments["pupil"] = annulus(obstruction, 1.0, "obstruction")
+        arguments["pupil"] = ring_pupil(obstruction)
     if outer is not None:
-        arguments["lyot_stop"] = annulus(inner, number(outer, "lyot_outer", 0.3, 1.2), "lyot_inner")
+        arguments["lyot_stop"] = ring_stop(inner, number(outer, "lyot_outer", 0.3, 1.2))
     return arguments
 
 

@@ -150,17 +150,9 @@ class Optics:
                 f"A pupil of {self.pupil_pixels} pixels forms images out to {reach:.0f} lambda/D. Reduce the size "
                 "or the tilt, or raise the system's pupil_pixels."
             )
-        phases = None if phase is None else self._phase_map(phase)[None]
+        phases = None if phase is None else whole_system(self)._phase_map(phase)[None]  # noqa: SLF001
         centre = np.full(2, side // 2)
         return self._train.frame(tilt[None], (side, side), centre, scale, self.pixel_integration, phases, masked)
-
-    def _sampled(self, pixels: int) -> OpticalTrain:
-        """Return the system on a working grid of that many pixels."""
-        return optical_train(whole_system(self), pixels)
-
-    def _phase_map(self, phase: ArrayLike) -> np.ndarray:
-        """Return a user's aberration in radians on the working grid."""
-        return whole_system(self)._phase_map(phase)  # noqa: SLF001  (it is an `Optics` too)
 
 
 def numbers_of(system: Optics) -> dict[str, Any]:
@@ -175,13 +167,13 @@ def description_of(system: Optics) -> dict[str, Any]:
 
 
 def whole_system(system: Optics) -> Any:
-    """Return the `VortexSystem` that optics from the cache were taken from."""
-    return system._build()  # noqa: SLF001
+    """Return the `VortexSystem` that optics from the cache were taken from. Any other system is its own."""
+    return system._build() if type(system) is Optics else system  # noqa: SLF001
 
 
 def optical_train(system: Optics, pixels: int | None = None) -> OpticalTrain:
     """Return a system's masks as plain arrays: on its own working grid, or on one of that many pixels."""
-    return system._train if pixels is None else system._sampled(pixels)  # noqa: SLF001
+    return system._train if pixels is None else whole_system(system)._sampled(pixels)  # noqa: SLF001
 
 
 def coarse_train(system: Optics, least: int = 0) -> OpticalTrain:

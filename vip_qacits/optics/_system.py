@@ -27,7 +27,7 @@ from vip_qacits.optics._optics import Optics, packed, resolution_of
 from vip_qacits.optics.elements._apertures import load_masks
 from vip_qacits.optics.elements._elements import Camera, FocalMask, PupilMask
 from vip_qacits.optics.elements._pupil_grids import axes_in_d, regridded_phase
-from vip_qacits.optics.elements._shapes import annulus
+from vip_qacits.optics.elements._shapes import ring_pupil, ring_stop
 
 _NOT_PLAIN = ("pupil", "lyot_stop", "apodizer", "grid_width", "sources")  # every other argument is an attribute too
 _LEAST_MASK_WIDTH = 16.0  # lambda/D: the fit takes light from half as far
@@ -239,8 +239,8 @@ class VortexSystem(Optics, hcipy.OpticalSystem):
         -------
         VortexSystem
         """
-        pupil = annulus(obstruction, 1.0, "obstruction")
-        stop = annulus(lyot_inner, number(lyot_outer, "lyot_outer", 0.3, 1.2), "lyot_inner")
+        pupil = ring_pupil(obstruction)
+        stop = ring_stop(lyot_inner, number(lyot_outer, "lyot_outer", 0.3, 1.2))
         diameters = floats([obstruction, lyot_inner, lyot_outer], "The diameters")
         options.setdefault("name", "annular({:g}, {:g}, {:g})".format(*diameters))
         return cls(pupil, stop, charge=charge, **options)

@@ -18,6 +18,7 @@ from vip_qacits.optics._imaging import centred_axis
 # Generators are evaluated once, this finely, so that spiders thinner than a working pixel keep their width.
 _FINE_PIXELS_PER_D = 1024
 _WIDEST = 1.25
+_FINE_AXIS = centred_axis(round(_WIDEST * _FINE_PIXELS_PER_D), 1 / _FINE_PIXELS_PER_D)
 _MAX_ARRAY_SIDE = 4 * MAX_PUPIL_SIDE
 # The diameters, in D, at which each mask is believed to be given in the right unit.
 _SIZES = {"pupil": (0.85, 1.15), "lyot_stop": (0.25, 1.25), "apodizer": (0.25, 1.25)}
@@ -78,13 +79,9 @@ class Aperture:
         """Return the aperture turned about the optical axis, from +x towards +y."""
         if degrees % 360 == 0:
             return self
-        axis = _fine_axis()
+        axis = _FINE_AXIS
         turned = ndimage.rotate(self.sampled(axis, axis), -degrees, reshape=False, order=1)
         return Aperture(turned.astype(self.values.dtype), axis, axis)
-
-
-def _fine_axis() -> np.ndarray:
-    return centred_axis(round(_WIDEST * _FINE_PIXELS_PER_D), 1 / _FINE_PIXELS_PER_D)
 
 
 def _checked(values: Any, name: str) -> np.ndarray:
@@ -104,17 +101,8 @@ def _checked(values: Any, name: str) -> np.ndarray:
     return np.array(values, dtype=np.complex64) if has_phase else amplitude.clip(0, 1)
 
 
-def _apodization(element: hcipy.Apodizer, wavelength: float) -> Any:
-    """Return an element's transmission at one wavelength, as a Field or a generator."""
-    if not callable(element.apodization):
-        return element.apodization
-    if list(inspect.signature(element.apodization).parameters) == ["wavelength"]:
-        return element.apodization(wavelength)
-    return lambda grid: element.evaluate_parameter(element.apodization, grid, grid, wavelength)
-
-
-def opened_mask(source: Any, name: str, wavelength: float | None = None) -> Any:
-    """Return the generator, Field or array that a file or another wrapper holds."""
+def opened_mask(source: Any, name: str, wavelength: float = 1.0) -> Any:
+    """Return the generator, Field or array that a file or another wrapper holds, at one wavelength."""
     if isinstance(source, str | os.PathLike):
         try:
             with fits.open(path := os.path.expanduser(source)) as hdus:
@@ -125,7 +113,12 @@ def opened_mask(source: Any, name: str, wavelength: float | None = None) -> Any:
         except (OSError, IndexError, KeyError, TypeError) as error:
             raise ValueError(f"The {name} file {source} is not a readable FITS image: {error}") from None
     if isinstance(source, hcipy.Apodizer):
-        return _apodization(source, wavelength or 1.0)
+        apodization = source.apodization
+        if not callable(apodization):
+            return apodization
+        if list(inspect.signature(apodization).parameters) == ["wavelength"]:
+            return apodization(wavelength)
+        return lambda grid: source.evaluate_parameter(apodization, grid, grid, wavelength)
     if isinstance(source, tuple) and any(map(callable, source)):
         raise ValueError(f"The {name} is a tuple; pass its first item, without the segments.")
     return source.data if isinstance(source, fits.PrimaryHDU | fits.ImageHDU) else source
@@ -158,7 +151,7 @@ def load_masks(
     units = [1.0] if diameter is None else [1.0, diameter]
     masks = {}
     for key, wrapped in given.items():
-        source = opened_mask(wrapped, key, wavelength)
+        source = opened_mask(wrapped, key, wavelength or 1.0)
         low, high = _SIZES[key]
         width = number(widths.get(key, 1.0), "grid_width", 0.25, 16)
         if has_coordinates := callable(source) or hasattr(source, "grid"):
@@ -168,7 +161,7 @@ def load_masks(
                 (each for each in units if low <= _aperture(source, key, each, rough).diameter <= high), units[0]
             )
             units = [unit, *units]
-            masks[key] = _aperture(source, key, unit, _fine_axis())
+            masks[key] = _aperture(source, key, unit, _FINE_AXIS)
         else:
             values = _checked(source, key)
             if values.shape[0] != values.shape[1]:

@@ -1,6 +1,7 @@
 """The HCIPy elements inside a `VortexSystem`. Each adapts to the grid of the wavefront that it is given."""
 
 import copy
+from dataclasses import dataclass
 from typing import Any
 
 import hcipy
@@ -16,6 +17,7 @@ from vip_qacits.optics.elements._pupil_grids import axes_in_d, edge_continuation
 _FIELD_OF_VIEW = 16  # half-width of the default detector, in lambda/D
 
 
+@dataclass(eq=False)
 class PupilMask(hcipy.OpticalElement):
     """A mask in a pupil plane.
 
@@ -24,18 +26,17 @@ class PupilMask(hcipy.OpticalElement):
     That is a fixed matrix, and so the element stays linear.
     """
 
-    def __init__(self, aperture: Aperture, diameter: float | None, once: bool = False) -> None:
-        self._aperture = aperture
-        self._diameter = diameter
-        self._once = once
-        self._latest: tuple[Any, Any] = (None, None)  # a grid and its matrix, which only saves time
+    aperture: Aperture
+    diameter: float | None
+    once: bool = False
+    _latest: tuple[Any, Any] = (None, None)  # a grid and its matrix, which only saves time
 
     def _matrix(self, grid: hcipy.Grid) -> Any:
         known, matrix = self._latest
         if known is None or known != grid:
-            values = self._aperture.sampled(*axes_in_d(grid, self._diameter))
+            values = self.aperture.sampled(*axes_in_d(grid, self.diameter))
             matrix = sparse.csr_array(sparse.diags(values.ravel()))
-            if self._once:
+            if self.once:
                 matrix = matrix @ edge_continuation(abs(values))
             self._latest = grid.copy(), matrix
         return matrix
@@ -66,6 +67,7 @@ def _wavenumber(wavelength: float, central: float | None) -> float:
     return 1.0
 
 
+@dataclass(eq=False)
 class FocalMask(hcipy.OpticalElement):
     """The phase mask, from pupil to Lyot plane.
 
@@ -74,43 +76,36 @@ class FocalMask(hcipy.OpticalElement):
     place of c, with s = 0, which keeps its leakage incoherent too. A scalar vortex without leakage needs no matrix.
     """
 
-    def __init__(self, train: OpticalTrain, wavelength: float | None, diameter: float | None) -> None:
-        self._train = train
-        self._diameter = diameter
-        self._wavelength = wavelength
-
-    def _masked(self, field: np.ndarray, wavefront: hcipy.Wavefront, direction: int) -> np.ndarray:
-        """Return a field like the `wavefront`'s times the phase mask, or times its conjugate if `direction` is -1."""
-        train = self._train
-        pixel = wavefront.grid.delta[0] / pupil_diameter_on(wavefront.grid, self._diameter)
-        ideal = train.through_mask(field, direction * train.charge, float(pixel))
-        step = train.phase_step(_wavenumber(wavefront.wavelength, self._wavelength))
-        return with_phase_step(field, ideal, np.pi + direction * (step - np.pi))
+    train: OpticalTrain
+    wavelength: float | None
+    diameter: float | None
 
     def _apply(self, wavefront: hcipy.Wavefront, direction: int) -> hcipy.Wavefront:
+        """Pass the mask, or its adjoint if `direction` is -1."""
+        train = self.train
+        pixel = float(wavefront.grid.delta[0] / pupil_diameter_on(wavefront.grid, self.diameter))
+        step = train.phase_step(_wavenumber(wavefront.wavelength, self.wavelength))
         field = np.asarray(wavefront.electric_field.shaped)
         stokes = wavefront.input_stokes_vector
-        leakage = self._train.leakage
-        if self._train.mask == "scalar_vortex" and not leakage:
-            result = self._masked(field, wavefront, direction)
+        needs_matrix = train.mask != "scalar_vortex" or train.leakage
+        if needs_matrix and wavefront.is_scalar:
+            field = np.eye(2, dtype=field.dtype)[:, :, None, None] * field
+            stokes = [1, 0, 0, 0]
+
+        if train.mask == "vortex":
+            plus, minus = (train.through_mask(field, sign * train.charge, pixel) for sign in (1, -1))
+            cosine = (plus + minus) / 2
+            sine = (plus - minus) / 2j
+            result = np.stack([cosine[0] + sine[1], sine[0] - cosine[1]])
         else:
-            if wavefront.is_scalar:
-                field = np.eye(2, dtype=field.dtype)[:, :, None, None] * field
-                stokes = [1, 0, 0, 0]
-            retarded = self._half_wave_plate(field, wavefront, direction)
-            result = np.sqrt(1 - leakage) * retarded + direction * 1j * np.sqrt(leakage) * field
+            ideal = train.through_mask(field, direction * train.charge, pixel)
+            result = with_phase_step(field, ideal, np.pi + direction * (step - np.pi))
+            if needs_matrix:
+                result = np.stack([result[0], -result[1]])
+        if needs_matrix:
+            result = np.sqrt(1 - train.leakage) * result + direction * 1j * np.sqrt(train.leakage) * field
         flat = hcipy.Field(result.reshape(*result.shape[:-2], -1), wavefront.grid)
         return hcipy.Wavefront(flat, wavefront.wavelength, stokes)
-
-    def _half_wave_plate(self, field: np.ndarray, wavefront: hcipy.Wavefront, direction: int) -> np.ndarray:
-        if self._train.mask != "vortex":
-            masked = self._masked(field, wavefront, direction)
-            return np.stack([masked[0], -masked[1]])
-        plus = self._masked(field, wavefront, 1)
-        minus = self._masked(field, wavefront, -1)
-        cosine = (plus + minus) / 2
-        sine = (plus - minus) / 2j
-        return np.stack([cosine[0] + sine[1], sine[0] - cosine[1]])
 
     def forward(self, wavefront: hcipy.Wavefront) -> hcipy.Wavefront:
         """Return the wavefront in the Lyot plane; a scalar one is taken to be unpolarised."""
@@ -121,6 +116,7 @@ class FocalMask(hcipy.OpticalElement):
         return self._apply(wavefront, -1)
 
 
+@dataclass(eq=False)
 class Camera(hcipy.OpticalElement):
     """The lens from Lyot plane to detector.
 
@@ -128,24 +124,16 @@ class Camera(hcipy.OpticalElement):
     with the image, as the attribute ``formed_from`` of its grid.
     """
 
-    def __init__(
-        self,
-        grid: hcipy.Grid,
-        diameter: float | None,
-        wavelength: float | None,
-        focal_length: float | None,
-        sampling: float,
-    ) -> None:
-        self._pupil_grid = grid
-        self._diameter = diameter
-        self._wavelength = wavelength
-        self._focal_length = focal_length
-        self._sampling = sampling
+    pupil_grid: hcipy.Grid
+    diameter: float | None
+    wavelength: float | None
+    focal_length: float | None
+    sampling: float
 
     def _lambda_over_d(self, pupil_grid: hcipy.Grid, wavelength: float) -> float:
         """Return lambda/D in radians. A detector's pixels are fixed, so it is that of the central wavelength."""
-        wavelength *= _wavenumber(wavelength, self._wavelength)
-        return wavelength / pupil_diameter_on(pupil_grid, self._diameter)
+        wavelength *= _wavenumber(wavelength, self.wavelength)
+        return wavelength / pupil_diameter_on(pupil_grid, self.diameter)
 
     def _focal_length_for(
         self, focal_grid: hcipy.Grid, pupil_grid: hcipy.Grid, wavelength: float, given: float | None
@@ -163,7 +151,7 @@ class Camera(hcipy.OpticalElement):
         if focal_grid.is_regular:
             step = abs(focal_grid.delta).max()
         low, high = SAMPLING_RANGE * np.array([0.999, 1.001])  # the limits themselves pass, despite rounding
-        physical = [given] if given else [self._focal_length or 1.0, 1.0]
+        physical = [given] if given else [self.focal_length or 1.0, 1.0]
         possible = [length for length in (physical if given else [*physical, 1 / angle]) if reach / length <= period]
         usual = [length for length in possible if low <= length * angle / (step or np.inf) <= high]
         if chosen := usual or [length for length in possible if length in physical]:
@@ -179,9 +167,9 @@ class Camera(hcipy.OpticalElement):
     ) -> hcipy.Wavefront:
         """Return the wavefront on `focal_grid`, or on the system's own pixels."""
         if focal_grid is None:
-            focal_length = focal_length or self._focal_length or 1.0
-            pixel = focal_length * self._lambda_over_d(wavefront.grid, wavefront.wavelength) / self._sampling
-            side = 2 * round(_FIELD_OF_VIEW * self._sampling) + 1
+            focal_length = focal_length or self.focal_length or 1.0
+            pixel = focal_length * self._lambda_over_d(wavefront.grid, wavefront.wavelength) / self.sampling
+            side = 2 * round(_FIELD_OF_VIEW * self.sampling) + 1
             focal_grid = hcipy.make_uniform_grid([side, side], [side * pixel] * 2)
         else:
             focal_length = self._focal_length_for(focal_grid, wavefront.grid, wavefront.wavelength, focal_length)
@@ -194,7 +182,7 @@ class Camera(hcipy.OpticalElement):
         self, wavefront: hcipy.Wavefront, pupil_grid: hcipy.Grid | None = None, focal_length: float | None = None
     ) -> hcipy.Wavefront:
         """Return the wavefront in the Lyot plane: on `pupil_grid`, on the one it came from, or on the system's."""
-        came_from, own_length = getattr(wavefront.grid, "formed_from", (self._pupil_grid, None))
+        came_from, own_length = getattr(wavefront.grid, "formed_from", (self.pupil_grid, None))
         grid = came_from if pupil_grid is None else pupil_grid
         length = focal_length or own_length or self._focal_length_for(wavefront.grid, grid, wavefront.wavelength, None)
         return hcipy.FraunhoferPropagator(grid, wavefront.grid, length).backward(wavefront)

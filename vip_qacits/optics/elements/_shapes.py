@@ -14,22 +14,14 @@ _MIRI_OUTLINE = Path(__file__).parents[1] / "miri_stop.txt"  # which says how it
 _OUTLINE_UNIT = 1e-4  # D
 
 
-def annulus(inner: float, outer: float, name: str = "inner diameter") -> Any:
-    """Return the field generator of a ring, with diameters in D."""
-    import hcipy
-
-    ratio = number(inner, name, 0, 0.9 * outer) / outer
-    return hcipy.make_obstructed_circular_aperture(outer, ratio)
-
-
-def _with_spiders(shape: Any, width: float, first_angle: float) -> Any:
-    """Cross an aperture with six radial arms, the first at `first_angle` degrees."""
+def _with_spiders(shape: Any, width: float) -> Any:
+    """Cross an aperture with six radial arms, the first along +x."""
     import hcipy
 
     def generator(grid: hcipy.Grid) -> hcipy.Field:
         x, y = grid.separated_coords
         values = np.array(shape(grid).shaped, dtype=np.float32)
-        for angle in np.radians(first_angle + np.array([0, 60, 120])):
+        for angle in np.radians([0, 60, 120]):
             distance = abs(y[:, None] * np.cos(angle) - x * np.sin(angle))
             values *= np.clip((distance - width / 2) / grid.delta[0] + 0.5, 0, 1)
         return hcipy.Field(values.ravel(), grid)
@@ -39,12 +31,16 @@ def _with_spiders(shape: Any, width: float, first_angle: float) -> Any:
 
 def ring_pupil(obstruction: float) -> Any:
     """Return a round pupil without spiders."""
-    return annulus(obstruction, 1.0, "obstruction")
+    import hcipy
+
+    return hcipy.make_obstructed_circular_aperture(1.0, number(obstruction, "obstruction", 0, 0.9))
 
 
 def ring_stop(inner: float, outer: float) -> Any:
     """Return a round stop without spiders."""
-    return annulus(inner, outer, "lyot_inner")
+    import hcipy
+
+    return hcipy.make_obstructed_circular_aperture(outer, number(inner, "lyot_inner", 0, 0.9 * outer) / outer)
 
 
 def keck_pupil() -> Any:
@@ -68,7 +64,7 @@ def hexagonal_stop(inner: float, outer: float) -> Any:
     corners = np.outer(np.exp(1j * np.radians(np.arange(0, 360, 60))), side).ravel() * outer / (10.5 / 10.95)
     hexagon = hcipy.make_irregular_polygon_aperture(np.c_[corners.real, corners.imag])
     obstruction = hcipy.make_circular_aperture(number(inner, "lyot_inner", 0, 0.7 * outer))
-    return _with_spiders(lambda grid: hexagon(grid) * (1 - obstruction(grid)), 0.020, 0)
+    return _with_spiders(lambda grid: hexagon(grid) * (1 - obstruction(grid)), 0.020)
 
 
 def vlt_pupil(telescope: str) -> Any:
@@ -80,12 +76,12 @@ def vlt_pupil(telescope: str) -> Any:
 
 def metis_pupil(obstruction: float) -> Any:
     """Return the round part of the ELT's pupil that METIS uses."""
-    return _with_spiders(ring_pupil(obstruction), 0.0055, 0)
+    return _with_spiders(ring_pupil(obstruction), 0.0055)
 
 
 def metis_stop(inner: float, outer: float) -> Any:
     """Return a stop of METIS, whose arms cover the ELT's spiders."""
-    return _with_spiders(ring_stop(inner, outer), 0.021, 0)
+    return _with_spiders(ring_stop(inner, outer), 0.021)
 
 
 def ring_apodizer(grid: Any) -> Any:
