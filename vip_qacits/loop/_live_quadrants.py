@@ -65,17 +65,11 @@ class LiveQuadrants:
         if flags is Flag.OUT_OF_RANGE and estimator.method != "cubic":
             if has_gaps[OUTER]:
                 return no_position(flags)
-            tilt = self._coarse_tilt(sums)
+            # The linear laws would make a loop run away here. The inner asymmetry changes sign, and the outer one grows
+            # far faster than its slope at zero says. But the outer one keeps its sign, so its ideal curve is inverted.
+            asymmetry = (sums - self._offset)[OUTER, :2] / estimator.flux
+            size = np.hypot(*asymmetry)
+            tilt = asymmetry * (np.interp(size, *self._outer_curve) / size if size else 0.0)
         error = np.full(2, np.nan) if flags else estimator.guess_error(tilt, leak)
         star = self._vortex + tilt * estimator.sampling
         return Reading(tilt, flags, star, error * estimator.sampling, float(leak[WHOLE]))
-
-    def _coarse_tilt(self, sums: np.ndarray) -> np.ndarray:
-        """Return the tilt at which an ideal image has the outer asymmetry of this one.
-
-        The linear laws would make a loop run away here. The inner asymmetry changes sign, and the outer one grows
-        far faster than its slope at zero says. But the outer one keeps its sign, so its whole curve can be inverted.
-        """
-        asymmetry = (sums - self._offset)[OUTER, :2] / self._estimator.flux
-        size = np.hypot(*asymmetry)
-        return asymmetry * (np.interp(size, *self._outer_curve) / size if size else 0.0)

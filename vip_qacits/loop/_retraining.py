@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -34,25 +34,6 @@ _SAME_VORTEX = 0.1  # lambda/D: frames alone seldom place the vortex better, wha
 _CORE = 1.5  # lambda/D: the radius that holds the core of a star off the mask
 
 
-class _Source(NamedTuple):
-    """The brightest source of a frame: its (x, y) in pixels, and the flux of its core."""
-
-    xy: np.ndarray
-    flux: float
-
-
-def _find_brightest(image: np.ndarray, sampling: float) -> _Source:
-    """Return the centroid and the flux of the brightest source; NaN if there is none."""
-    with np.errstate(all="ignore"):
-        spot = brightest_spot(Cube(image[None]), 0, sampling)
-        pixels = np.indices(image.shape)[::-1]
-        near = np.isfinite(image) & (np.hypot(*(pixels - spot[:, None, None])) < _CORE * sampling)
-        if not near.any():
-            return _Source(np.full(2, np.nan), np.nan)
-        weights = (image[near] - np.median(image[near])).clip(0).astype(float)
-        return _Source(pixels[:, near] @ weights / weights.sum(), weights.sum())
-
-
 class RetrainedFit:
     """The fit of each new frame. Without a `vortex`, that is found anew from the frames of each training.
 
@@ -74,7 +55,7 @@ class RetrainedFit:
         self._vortex_in_doubt = False
         self._training: tuple[Future[Any], Callable[[Any], None]] | None = None  # and what takes its result
         # The last frame from which a start failed, why it did, and the flux of any star that it showed off the mask.
-        self._failed_frame: np.ndarray | None = None
+        self._failed_frame: Any = None
         self._failure = Flag.POOR_FIT
         self._unmasked_flux = np.nan
         self._warned: set[str] = set()
@@ -229,14 +210,11 @@ class RetrainedFit:
         if reading := self._follow_unmasked_star(image):
             return reading
         before = self._model
-        if not (self.training or self._has_failed_on(image)):
+        if not (self.training or np.array_equal(image, self._failed_frame, equal_nan=True)):
             self._launch(partial(self._try_first_model, image), partial(self._take_first_model, image))
         if self._model is not None and self._model is not before:
             return self._model(image)
         return self._follow_unmasked_star(image) or no_position(self._failure)
-
-    def _has_failed_on(self, image: np.ndarray) -> bool:
-        return self._failed_frame is not None and np.array_equal(image, self._failed_frame, equal_nan=True)
 
     def _try_first_model(self, image: np.ndarray) -> TrainedModel | Flag:
         """Return the model of one frame, or the reason why there is none."""
@@ -249,10 +227,7 @@ class RetrainedFit:
             return Flag.BAD_PIXELS if missing else Flag.OFF_MASK
         # A bright source far from the vortex is the star, unless the fit shows another one behind the mask.
         may_be_elsewhere = Flag.OFF_MASK in model.last.flags or not model.star_stands_out
-        if (
-            may_be_elsewhere
-            and np.hypot(*self._tilt_of(_find_brightest(image, self._setup.sampling))) > _BEYOND_THE_FIT
-        ):
+        if may_be_elsewhere and np.hypot(*self._find_brightest(image)[0].tilt) > _BEYOND_THE_FIT:
             return Flag.OFF_MASK
         return model
 
@@ -265,20 +240,31 @@ class RetrainedFit:
         self._failure = outcome
         if outcome is Flag.OFF_MASK:
             self._model = None
-            self._unmasked_flux = _find_brightest(image, self._setup.sampling).flux
+            self._unmasked_flux = self._find_brightest(image)[1]
             self._failure = Flag.POOR_FIT  # for a frame whose light is on the vortex, and yet shows no mask
 
     def _follow_unmasked_star(self, image: np.ndarray) -> Reading | None:
         """Return a coarse reading of a star that is still far from the mask, so that a loop pulls it in."""
         if np.isnan(self._unmasked_flux):
             return None
-        source = _find_brightest(image, self._setup.sampling)
-        tilt = self._tilt_of(source)
-        if not source.flux > self._unmasked_flux / 2 or np.hypot(*tilt) < _OFF_AXIS:
+        reading, flux = self._find_brightest(image)
+        if not flux > self._unmasked_flux / 2 or np.hypot(*reading.tilt) < _OFF_AXIS:
             return None
-        return Reading(tilt, Flag.OFF_MASK, source.xy)
+        return reading
 
-    def _tilt_of(self, source: _Source) -> np.ndarray:
-        """Return a source's offset from the vortex in lambda/D; NaN if the vortex is not known."""
+    def _find_brightest(self, image: np.ndarray) -> tuple[Reading, float]:
+        """Return the centroid of the brightest source, read as a star off the mask, and the flux of its core.
+
+        They are NaN if there is no source, and the tilt is NaN if the vortex is not known.
+        """
+        sampling = self._setup.sampling
+        with np.errstate(all="ignore"):
+            spot = brightest_spot(Cube(image[None]), 0, sampling)
+            pixels = np.indices(image.shape)[::-1]
+            near = np.isfinite(image) & (np.hypot(*(pixels - spot[:, None, None])) < _CORE * sampling)
+            if not near.any():
+                return no_position(Flag.OFF_MASK), np.nan
+            weights = (image[near] - np.median(image[near])).clip(0).astype(float)
+            xy = pixels[:, near] @ weights / weights.sum()
         vortex = np.nan if self._vortex is None else self._vortex.xy
-        return (source.xy - vortex) / self._setup.sampling
+        return Reading((xy - vortex) / sampling, Flag.OFF_MASK, xy), weights.sum()

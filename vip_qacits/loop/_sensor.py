@@ -1,6 +1,6 @@
 """`TiltSensor`: one frame in, one tilt out, for a control loop."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,14 +23,6 @@ from vip_qacits.quadrants._flux import flux_on_scale_of
 from vip_qacits.quadrants._zones import Zones
 
 _MOST_PSF_FRAMES = 32  # as many as the star's flux is measured on
-
-
-class _Scales(NamedTuple):
-    """Pixels per lambda/D, the star's flux if it is known, and the estimator of a quadrant method."""
-
-    sampling: float
-    flux: float | None
-    estimator: Estimator | None
 
 
 class TiltSensor:
@@ -99,35 +91,34 @@ class TiltSensor:
         self._shape: tuple[int, ...] = ()
         self._unit = None
         self._grid = None
-        self._prepared: _Scales | None = None
+        self._prepared: Setup | Estimator | None = None
         if reference is not None:
             self._start(open_one_channel(reference, "reference"), True)
         elif sampling is not None or self._system.sampling is not None:
             # Wrong arguments are refused and slow work is done now, rather than inside the loop.
-            self._prepared = self._scales(None)
-            if self._prepared.estimator is not None:
-                outer_curve(self._prepared.estimator)
+            self._prepared = self._prepare(None)
+            if isinstance(self._prepared, Estimator):
+                outer_curve(self._prepared)
 
-    def _scales(self, cube: Cube | None) -> _Scales:
-        """Return the sampling, the star's flux and any quadrant estimator. Frames may bring a grid or a unit."""
+    def _prepare(self, cube: Cube | None) -> Setup | Estimator:
+        """Return what the fit is told, or else the quadrant estimator. Frames may bring a grid or a unit."""
         system = self._system
         zones = self._zones
         sampling = sampling_of(system, given_or_grid_sampling(self._sampling, cube and cube.grid, system))
         flux = flux_on_scale_of(cube, self._psf, self._flux, self._exposure_ratio, system, sampling, zones)
         if self._method == "fit":
-            return _Scales(sampling, flux, None)
-        return _Scales(sampling, flux, Estimator(system, self._method, sampling, zones, self._calibration, flux))
+            return Setup(system, sampling, flux)
+        return Estimator(system, self._method, sampling, zones, self._calibration, flux)
 
     def _start(self, cube: Cube, is_reference: bool) -> RetrainedFit | LiveQuadrants:
         if self._vortex is not None:
             inside_frame(self._vortex.xy[None], cube.shape)
         only_numbers = cube.unit is None and cube.grid is None and unit_of(self._exposure_ratio) is None
-        sampling, flux, estimator = self._prepared if self._prepared and only_numbers else self._scales(cube)
-        if estimator is not None and self._vortex is not None:
-            self._measure = LiveQuadrants(estimator, self._vortex, cube, is_reference)
+        prepared: Any = self._prepared if self._prepared and only_numbers else self._prepare(cube)
+        if self._method != "fit" and self._vortex is not None:
+            self._measure = LiveQuadrants(prepared, self._vortex, cube, is_reference)
         else:
-            setup = Setup(self._system, sampling, flux)
-            self._measure = RetrainedFit(setup, self._vortex, cube if is_reference else None, self._background)
+            self._measure = RetrainedFit(prepared, self._vortex, cube if is_reference else None, self._background)
         self._shape = cube.shape[1:]
         self._unit = cube.unit
         self._grid = cube.grid

@@ -10,7 +10,7 @@ from astropy.stats import mad_std
 from vip_qacits._arguments import choice, number
 from vip_qacits._work import map_chunks
 from vip_qacits.frames._cube import Cube, spread
-from vip_qacits.frames._cutouts import CutoutReader, Cutouts
+from vip_qacits.frames._cutouts import CutoutReader
 from vip_qacits.optics._optics import Optics, optical_train
 
 ZONES = ("whole", "inner", "outer")
@@ -132,35 +132,20 @@ class Quadrants:
         flat = maps[:, :, top:bottom, left:right].reshape(9, -1)
         return np.ascontiguousarray(flat.T, dtype), (slice(low[1], high[1]), slice(low[0], high[0]))
 
-    def _sum_plainly(self, cube: Cube, frames: slice | np.ndarray, centres: np.ndarray) -> np.ndarray:
+    def _sum_plainly(self, cube: Cube, vortex: np.ndarray, frames: slice) -> np.ndarray:
         """Return [frame, zone, (x, y, total)]: the differences between halves, and the total flux.
 
         They are NaN for a frame that has a missing pixel, or a zero, which may be padding.
         """
-        if not (centres == centres[0]).all():
-            indices = np.arange(len(cube))[frames].tolist()
-            each = [self._sum_plainly(cube, slice(i, i + 1), centre[None]) for i, centre in zip(indices, centres)]
+        if np.ptp(vortex[frames], axis=0).any():
+            each = [self._sum_plainly(cube, vortex, slice(i, i + 1)) for i in range(frames.start, frames.stop)]
             return np.concatenate(each)
-        weights, cutout = self.weights(centres[0], cube.dtype)
+        weights, cutout = self.weights(vortex[frames.start], cube.dtype)
         pixels = cube.read(frames, *cutout).reshape(-1, len(weights))
         with np.errstate(invalid="ignore", over="ignore"):
             sums = (pixels @ weights).reshape(-1, 3, 3).astype(float)
         sums[~pixels.all(axis=1)] = np.nan
         return sums
-
-    def _sum_repaired(self, cutouts: Cutouts, centres: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return what `sums` does, for cutouts whose NaN and hot pixels were interpolated."""
-        sums = []
-        masked = []
-        for index, centre in enumerate(centres):
-            weights, (rows, columns) = self.weights(centre, float)
-            x, y = cutouts.corner[index]
-            inside = np.s_[index, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x]
-            level, slope_x, slope_y = cutouts.plane[index].astype(float)
-            plane = level + slope_x * np.r_[inside[2]] + slope_y * np.r_[inside[1]][:, None]
-            sums.append((cutouts.pixels[inside] * cutouts.unit[index] + plane).ravel() @ weights)
-            masked.append(cutouts.lost[inside].ravel() @ weights[:, 2::3] > 0.5)
-        return np.reshape(sums, (-1, 3, 3)), np.array(masked), cutouts.clipped > 0
 
     def sums(
         self, cube: Cube, vortex: np.ndarray, nproc: int | None = None, title: str | None = None
@@ -178,7 +163,7 @@ class Quadrants:
         sums = np.empty((count, 3, 3))
         suspects = np.arange(count)
         if count > _ALWAYS_REPAIRED and np.mean(cutouts.interpolated + cutouts.clipped > 0) < 0.5:
-            parts = map_chunks(lambda part: self._sum_plainly(cube, part, vortex[part]), count, size, nproc, title)
+            parts = map_chunks(lambda part: self._sum_plainly(cube, vortex, part), count, size, nproc, title)
             sums = np.concatenate(parts)
             usual = np.nan_to_num(sums[spread(count, 256)])
             ordinary = abs(sums - np.median(usual, axis=0)) <= 5 * mad_std(usual, axis=0) + 1e-4 * abs(usual).max()
@@ -187,9 +172,18 @@ class Quadrants:
         clipped = np.zeros(count, bool)
 
         def repair(part: slice) -> None:
+            """Sum cutouts whose NaN and hot pixels are interpolated."""
             frames = suspects[part]
-            repaired = reader.read(cube, frames, vortex[frames])
-            sums[frames], masked[frames], clipped[frames] = self._sum_repaired(repaired, vortex[frames])
+            cutouts = reader.read(cube, frames, vortex[frames])
+            clipped[frames] = cutouts.clipped > 0
+            for index, frame in enumerate(frames):
+                weights, (rows, columns) = self.weights(vortex[frame], float)
+                x, y = cutouts.corner[index]
+                inside = np.s_[index, rows.start - y : rows.stop - y, columns.start - x : columns.stop - x]
+                level, slope_x, slope_y = cutouts.plane[index].astype(float)
+                plane = level + slope_x * np.r_[inside[2]] + slope_y * np.r_[inside[1]][:, None]
+                sums[frame].flat = (cutouts.pixels[inside] * cutouts.unit[index] + plane).ravel() @ weights
+                masked[frame] = cutouts.lost[inside].ravel() @ weights[:, 2::3] > 0.5
 
         map_chunks(repair, len(suspects), size, nproc, title)
         return sums, masked, clipped

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +30,8 @@ class Setup(NamedTuple):
     mask: str
     stop_diameter: float
     stop_area: float
-    fitted_diameter: float = math.nan  # of the stop, as the frames show it
-    background_subtracted: bool | None = None  # None if the files do not say
+    fitted_diameter: float  # of the stop, as the frames show it; NaN if it was not fitted
+    background_subtracted: bool | None  # None if the files do not say
 
     @classmethod
     def of(cls, name: str, centering: Centering) -> "Setup":
@@ -40,8 +40,7 @@ class Setup(NamedTuple):
         train = optical_train(optics)
         mask = optics.mask if optics.mask == "fqpm" else f"{optics.mask} of charge {optics.charge}"
         area = float(train.stop.sum()) * train.step**2
-        found = centering.parameters.get("instrument", {})
-        fitted_diameter = found["stop_outer"][0] if "stop_outer" in found else math.nan
+        fitted_diameter = centering.parameters.get("instrument", {}).get("stop_outer", [math.nan])[0]
         subtracted = centering.parameters.get("background_subtracted")
         return cls(
             name, centering.system, centering.sampling, mask, optics.lyot_outer, area, fitted_diameter, subtracted
@@ -155,7 +154,13 @@ def reference_library(nights: Any, *, crop: int | None = None, progress: bool = 
     setups: list[Setup] = []
     blocks = []
     kept = []
-    for name, cube, centering in _named(nights):
+    has_names = isinstance(nights, Mapping)
+    for key, pair in nights.items() if has_names else enumerate(nights):
+        if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Centering)):
+            raise TypeError("Each night must be a pair of a cube and its Centering, as in [(cube, centering)].")
+        cube, centering = pair
+        file = f" ({centering.files[0]})" if any(centering.files[:1]) else ""
+        name = str(key) if has_names else f"night {key}{file}"
         setups.append(Setup.of(name, centering))
         # The first night that tells of its background stands for the library.
         first = next((setup for setup in setups if setup.background_subtracted is not None), setups[0])
@@ -184,17 +189,6 @@ def reference_library(nights: Any, *, crop: int | None = None, progress: bool = 
         setup=first._replace(name="the library"),
         centering=kept[0],
     )
-
-
-def _named(nights: Any) -> Iterator[tuple[str, Any, Centering]]:
-    """Yield each night's name, cube and centering. Without a name, it is called by its index and its first file."""
-    has_names = isinstance(nights, Mapping)
-    for key, pair in nights.items() if has_names else enumerate(nights):
-        if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Centering)):
-            raise TypeError("Each night must be a pair of a cube and its Centering, as in [(cube, centering)].")
-        cube, centering = pair
-        file = f" ({centering.files[0]})" if any(centering.files[:1]) else ""
-        yield str(key) if has_names else f"night {key}{file}", cube, centering
 
 
 def closest_references(target: Centering, reference: Centering | ReferenceLibrary, count: int) -> np.ndarray:

@@ -118,7 +118,9 @@ def subtract_references(
                 continue
             fitted = known
             if masks is not None:
-                fitted = known & ~_look_up(masks[number], rotate(from_vortex - offsets[number], turns[number]))
+                on_sky = rotate(from_vortex - offsets[number], turns[number])
+                places = (on_sky[:, ::-1] + np.array(masks.shape[1:]) // 2).T
+                fitted = known & ~ndimage.map_coordinates(masks[number], places, order=0, mode="grid-constant")
                 references.check_pixels(fitted.sum(), "Make exclude= smaller; it is True where the signal is.")
             starlight = fit_starlight(np.where(fitted, values, 0), fitted, offsets[number])
             residual[pixels] = np.where(known, values - starlight, 0)
@@ -138,12 +140,6 @@ def _checked_masks(exclude: ArrayLike, shape: tuple[int, ...], any_size: bool) -
     if masks.ndim < 2 or masks.shape[:-2] not in ((), shape[:1]) or not (any_size or masks.shape[-2:] == shape[1:]):
         raise ValueError(f"exclude= has shape {masks.shape}; give one image or one for each frame, as in {shape}.")
     return np.broadcast_to(masks.astype(bool), (shape[0], *masks.shape[-2:]))
-
-
-def _look_up(mask: np.ndarray, xy: np.ndarray) -> np.ndarray:
-    """Return a mask's values at (x, y) offsets from its pixel ``n // 2``; False beyond its edges."""
-    places = (xy[:, ::-1] + np.array(mask.shape) // 2).T
-    return ndimage.map_coordinates(mask, places, order=0, mode="grid-constant")
 
 
 class ReferenceModel:

@@ -21,7 +21,7 @@ from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.centering._flags import PLAIN_WORDS, SELECTION, Flag
 from vip_qacits.centering._measured_cube import checked_centering
 from vip_qacits.centering._plot import FLAGGED, KEPT, REJECTED, Quantity, axis_top, quantities
-from vip_qacits.frames._cube import Cube, open_channels
+from vip_qacits.frames._cube import open_channels
 from vip_qacits.frames._rotation import angle_list
 from vip_qacits.instruments._header import header_text
 from vip_qacits.instruments._pointing import MJD_OF_1970
@@ -48,15 +48,6 @@ _MOST_THUMBNAILS = 2000  # bounds the time spent on reading frames
 # then stays small enough to send by mail.
 _DATA_BYTES = 7_500_000
 _THUMBNAIL_BYTES = (100_000, 2_500_000)
-
-
-def _middle_channel(cube: Any, centering: Centering) -> tuple[Cube, float]:
-    """Return the frames to show, and their pixels per lambda/D."""
-    channels, shape = open_channels(cube)
-    check_shape(centering, shape, "Give the cube as it was measured, before any selection or cropping.")
-    middle = len(channels) // 2
-    measured = centering.parameters.get("channels", [])
-    return channels[middle], measured[middle]["sampling"] if len(measured) == len(channels) else centering.sampling
 
 
 def _flags_to_tolerate(centering: Centering) -> list[dict[str, Any]]:
@@ -247,7 +238,12 @@ def write_report(
         data["gains"] = [] if comparison is None else _gain_rows(centering, comparison)
         median = []
         if cube is not None:
-            frames, sampling = _middle_channel(cube, centering)
+            channels, shape = open_channels(cube)
+            check_shape(centering, shape, "Give the cube as it was measured, before any selection or cropping.")
+            middle = len(channels) // 2
+            frames = channels[middle]
+            measured = centering.parameters.get("channels", [])
+            sampling = measured[middle]["sampling"] if len(measured) == len(channels) else centering.sampling
             room = int(np.clip(_DATA_BYTES - len(json.dumps(data)), *_THUMBNAIL_BYTES)) * 3 // 4  # before base64
             thumbnails = _pictures.thumbnails(centering, frames, sampling, _MOST_THUMBNAILS, room)
             data["thumbnails"] = {name: _pack(values) for name, values in thumbnails.items()}

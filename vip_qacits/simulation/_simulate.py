@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import in_unit, integer, number, pairs
 from vip_qacits._work import map_chunks
-from vip_qacits.instruments._systems import SystemLike, get_system
+from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.loop._controller import PointingController
 from vip_qacits.loop._reading import Reading
-from vip_qacits.optics._optics import in_lambda_over_d
 from vip_qacits.simulation._telescope import Conditions, Telescope
 
 _MAX_PIXELS = 2**31
@@ -113,22 +112,19 @@ def simulate_sequence(
     -------
     SimulatedSequence
     """
-    optics = get_system(system)
-    telescope = Telescope(optics, conditions or Conditions(), size, sampling, seed)
+    telescope = Telescope(system, conditions, size, sampling, seed)
     side = telescope.size
-    distances = in_lambda_over_d(optics, telescope.sampling)
     count = integer(n_frames, "n_frames", 1, _MAX_PIXELS // side**2)
-    tilts = pairs(tilt, count, "tilt", "", distances)
+    tilts = pairs(tilt, count, "tilt", "", telescope.units)
     vortex = pairs((side // 2,) * 2 if vortex_xy is None else vortex_xy, count, "vortex_xy", "pix")
     angles = np.linspace(-0.5, 0.5, count) * number(field_rotation, "field_rotation", unit="deg")
-    separation, position_angle, contrast = _companions(companions, distances).T
+    separation, position_angle, contrast = _companions(companions, telescope.units).T
     cube = np.empty((count, side, side), np.float32)
     psf = telescope.psf()
 
     def expose(part: slice) -> None:
         index = part.start
-        telescope.advance()
-        tilts[index] += telescope.drift
+        tilts[index] += telescope.advance()
         turn = np.radians(position_angle - angles[index])
         seen = np.c_[-separation * np.sin(turn), separation * np.cos(turn), contrast]
         cube[index] = telescope.expose(tilts[index], vortex[index], seen)
@@ -197,20 +193,18 @@ def simulate_loop(
     -------
     LoopHistory
     """
-    optics = get_system(system)
-    telescope = Telescope(optics, conditions or Conditions(), size, sampling, seed)
+    telescope = Telescope(system, conditions, size, sampling, seed)
     count = integer(steps, "steps", 1, 10**7)
     control = controller or PointingController()
-    start = pairs(tilt, count, "tilt", "", in_lambda_over_d(optics, telescope.sampling))
+    start = pairs(tilt, count, "tilt", "", telescope.units)
     history = LoopHistory(start, np.empty((count, 2)), np.empty((count, 2)))
     pending = deque([np.zeros(2)] * integer(delay, "delay", 0, 10**4))
     correction = np.zeros(2)
 
     def step(part: slice) -> None:
         index = part.start
-        telescope.advance()
         history.correction[index] = correction
-        history.tilt[index] += telescope.drift + correction
+        history.tilt[index] += telescope.advance() + correction
         reading = sensor(telescope.expose(history.tilt[index], np.full(2, telescope.size // 2)))
         history.measured[index] = reading.tilt if isinstance(reading, Reading) else reading
         pending.append(control(history.measured[index].copy()))

@@ -1,5 +1,6 @@
 """A simulated telescope that takes one exposure after another, and the conditions of its night."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 from scipy import fft
 
 from vip_qacits._arguments import floats, in_unit, integer, number, positive
-from vip_qacits.optics._optics import coarse_train, sampling_of
-from vip_qacits.optics._system import VortexSystem
+from vip_qacits.instruments._systems import SystemLike, get_system
+from vip_qacits.optics._optics import coarse_train, in_lambda_over_d, sampling_of
 
 _ELECTRONS = dict.fromkeys(("electron", "photon", "count"), 1.0)
 
@@ -117,11 +118,14 @@ class Telescope:
     """A system under given conditions. `advance` moves to the next frame, and `expose` records it."""
 
     def __init__(
-        self, system: VortexSystem, conditions: Conditions, size: int | None, sampling: float | None, seed: Any
+        self, system: SystemLike, conditions: Conditions | None, size: int | None, sampling: float | None, seed: Any
     ) -> None:
+        system = get_system(system)
+        conditions = conditions or Conditions()
         if not isinstance(conditions, Conditions):
             raise TypeError(f"conditions must be a vip_qacits.Conditions, not {type(conditions).__name__}.")
         self.sampling = sampling_of(system, sampling)
+        self.units = in_lambda_over_d(system, self.sampling)  # what pixels and angles are in lambda/D
         self.size = 2 * round(8 * self.sampling) + 1 if size is None else integer(size, "size", 8, _MAX_SIDE, "pix")
         # The pupil needs enough pixels for its image to fill the frame.
         self._train = train = coarse_train(system, 16 * int(np.ceil(1.3 * self.size / self.sampling / 16)))
@@ -134,19 +138,15 @@ class Telescope:
         self._static, self._varying = self._optics.draw(self._rng, 2)
         self._slow = self._rng.standard_normal(3)  # the drift along x and y, and the seeing, in sigmas
 
-    @property
-    def drift(self) -> np.ndarray:
-        """The present drift of the star, in lambda/D."""
-        return self._conditions.drift * self._slow[:2]
-
-    def advance(self) -> None:
-        """Let the drift, the varying aberration and the seeing evolve by one frame."""
+    def advance(self) -> np.ndarray:
+        """Let the drift, the varying aberration and the seeing evolve by one frame. Return the drift, in lambda/D."""
         frames = self._conditions.correlation_frames
         kept = np.exp(-1 / frames) if frames else 0.0
         fresh = np.sqrt(1 - kept**2)
         self._slow = kept * self._slow + fresh * self._rng.standard_normal(3)
         if self._conditions.varying_wfe:
             self._varying = kept * self._varying + fresh * self._optics.draw(self._rng, 1)[0]
+        return self._conditions.drift * self._slow[:2]
 
     def _instants(self, seeing: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the offsets and phases within one frame.
@@ -176,11 +176,11 @@ class Telescope:
         frame = self._train.frame(tilts, shape, vortex_xy, self.sampling, integrate, phases, masked)
         return self._conditions.flux * frame
 
-    def expose(self, tilt: np.ndarray, vortex_xy: np.ndarray, companions: np.ndarray | None = None) -> np.ndarray:
+    def expose(self, tilt: np.ndarray, vortex_xy: np.ndarray, companions: Iterable[np.ndarray] = ()) -> np.ndarray:
         """Return one frame. `companions` has rows of (x, y, contrast), with offsets from the star in lambda/D."""
         offsets, phases = self._instants(np.exp(self._conditions.seeing_variation * self._slow[2]))
         frame = self._light(tilt + offsets, vortex_xy, phases, masked=True)
-        for x, y, contrast in () if companions is None else companions:
+        for x, y, contrast in companions:
             frame += contrast * self._light(tilt + offsets + (x, y), vortex_xy, phases, masked=True)
         if self._conditions.noise is not None:
             frame += np.sqrt(frame + self._conditions.noise**2) * self._detector.standard_normal(frame.shape)
