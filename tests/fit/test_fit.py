@@ -152,7 +152,7 @@ def test_one_frame_has_an_honest_error():
 def test_a_sampling_a_little_off_is_measured():
     truth = simulated()
     found = vq.estimate_centering(truth.cube, KECK, sampling=4 * 1.03)
-    assert found.parameters["image_scale"] == pytest.approx(1 / 1.03, abs=0.005)
+    assert found.parameters["instrument"]["sampling"][0] == pytest.approx(4, rel=0.005)
     assert rms(found.star_xy - truth.star_xy) < 0.06
 
 
@@ -296,6 +296,13 @@ def test_a_jump_of_the_vortex_in_one_frame_is_no_tilt(night, measured, pixels):
     found = vq.estimate_centering(cube, "naco_lp")
     assert found.good.all()
     np.testing.assert_allclose(found.star_xy[9], night.star_xy[9] + (pixels, 0), atol=0.12)
+
+
+@pytest.mark.slow
+def test_a_given_vortex_is_checked_although_its_glow_is_given_too(night):
+    vortex = night.vortex_xy[0]
+    found = vq.estimate_centering(night.cube[:8], "naco_lp", vortex_xy=vortex, glow=[[0, *vortex, 0.1]])
+    assert rms(found.star_xy - night.star_xy[:8]) < 0.03 * night.sampling
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from scipy import signal, stats
 import vip_qacits as vq
 from vip_qacits.fit._fit import Fit
 from vip_qacits.fit._given import Given
-from vip_qacits.fit._settings import SETTINGS
+from vip_qacits.fit._settings import Settings
 from vip_qacits.fit._solver import weigh_transparency
 from vip_qacits.frames._cube import Cube
 
@@ -23,7 +23,7 @@ quiet = pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
 def test_the_transparency_has_the_posterior_that_integration_gives(seed):
     rng = np.random.default_rng(seed)
     measured, error = rng.uniform(-0.6, 0.2), 10 ** rng.uniform(-2, -0.3)
-    widths, shares = SETTINGS.frame.transparency_widths, SETTINGS.frame.transparency_shares
+    widths = Settings.Frame.transparency_widths
     grid = np.linspace(-4, 4, 40_001)
 
     def moments(prior):
@@ -31,7 +31,7 @@ def test_the_transparency_has_the_posterior_that_integration_gives(seed):
         mean = np.average(grid, weights=weights)
         return np.array([[mean], [np.average((grid - mean) ** 2, weights=weights)]])
 
-    mixture = stats.norm.pdf(grid[:, None], 0, widths) @ shares
+    mixture = stats.norm.pdf(grid[:, None], 0, widths).mean(axis=1)
     found = weigh_transparency(*moments(stats.norm.pdf(grid, 0, widths[-1])))
     np.testing.assert_allclose(found, moments(mixture), rtol=1e-4)
 
@@ -101,7 +101,6 @@ def test_another_sampling_than_the_references_is_flagged_or_within_the_errors():
 
 @quiet
 @pytest.mark.accuracy
-@pytest.mark.xfail(reason="So bright a ring passes for a brighter star, and often leaves no sign of that.")
 @pytest.mark.parametrize("radius", [1.2, 2])
 def test_the_errors_cover_the_motion_that_a_ring_hides(radius):
     truth = simulate(Night("naco_lp", 12, seed=15, disk=(radius, 0.1)))

@@ -12,14 +12,15 @@ import vip_qacits as vq
 from vip_qacits._work import serial_blas
 from vip_qacits.fit._fit import Fit
 from vip_qacits.fit._given import Given
-from vip_qacits.fit._settings import SETTINGS
+from vip_qacits.fit._settings import Settings
 from vip_qacits.fit.model._components import Companions
-from vip_qacits.fit.model._parameters import OPTICS, SHARED, TABLE
+from vip_qacits.fit.model._parameters import OPTICS, TABLE
 from vip_qacits.fit.training._covariance import projector, step_reml, whitener
 from vip_qacits.fit.training._minimum import NormalEquations
-from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns, Weights
+from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns
 from vip_qacits.fit.training._priors import list_positive
-from vip_qacits.fit.training._solution import OWN_AMPLITUDES, Linearised
+from vip_qacits.fit.training._solution import Linearised
+from vip_qacits.fit.training._weights import Weights
 from vip_qacits.frames._cube import open_channels
 
 POINTS = 40
@@ -108,7 +109,6 @@ class Dense:
             brightness=rng.uniform(0.5, 2, self.FRAMES),
             priors=rng.normal(size=(4, self.SHARED)) / self.units,
             weight=weight,
-            volume=rng.normal(size=self.SHARED) / self.units,
         )
         by_shared = np.concatenate(jacobian.shared.swapaxes(1, 2))
         by_speckles = np.kron(jacobian.brightness[:, None], jacobian.speckles.T)
@@ -116,9 +116,6 @@ class Dense:
         priors = linalg.block_diag(jacobian.priors, np.eye(self.SPECKLES), weight**0.5 * np.eye(self.FRAMES * self.OWN))
         self.matrix = np.r_[weight**0.5 * np.c_[by_shared, by_speckles, by_own], priors]
         self.normal = self.matrix.T @ self.matrix
-        # A term g . z in the objective is as good as these residuals.
-        linear_term = np.pad(jacobian.volume, (0, len(self.normal) - self.SHARED))
-        self.of_volume = -self.matrix @ np.linalg.solve(self.normal, linear_term)
         self.equations = NormalEquations(jacobian, self.POSITIVE)
 
     def point(self, rng, height):
@@ -129,7 +126,7 @@ class Dense:
         frames = wanted @ self.jacobian.shared + rng.normal(size=(self.FRAMES, POINTS))
         root = self.jacobian.weight**0.5
         residuals = np.r_[root * frames.ravel(), -priors, -here.speckles, -root * here.own.ravel()]
-        return Evaluation(here, None, frames, priors, misfit=None, value=0), residuals
+        return Evaluation(here, frames, priors, misfit=None, value=0), residuals
 
 
 @pytest.fixture(params=[1, 0.3], ids=["independent frames", "correlated frames"])
@@ -146,9 +143,7 @@ def test_the_schur_step_is_the_dense_one(rng, dense, height, bounds_met, damping
     matrix = np.r_[dense.matrix * units, damping**0.5 * np.eye(dense.SHARED, count)]
     lowest = np.full(count, -np.inf)
     lowest[dense.POSITIVE] = -height
-    expected = optimize.lsq_linear(
-        matrix, np.pad(residuals + dense.of_volume, (0, dense.SHARED)), (lowest, np.inf), method="bvls"
-    )
+    expected = optimize.lsq_linear(matrix, np.pad(residuals, (0, dense.SHARED)), (lowest, np.inf), method="bvls")
     assert np.count_nonzero(expected.active_mask) == bounds_met
 
     step = dense.equations.step(here, damping / dense.units**2)
@@ -168,10 +163,10 @@ def test_the_posterior_under_other_priors_is_the_dense_one(rng, dense):
     matrix = dense.matrix * weights[:, None]
     covariance = np.linalg.inv(matrix.T @ matrix)[: dense.SHARED]
 
-    step, found = dense.equations.posterior(here)(widening)
-    side = matrix.T @ (weights * residuals) + dense.matrix.T @ dense.of_volume
+    step, root = dense.equations.posterior(here)(widening)
+    side = matrix.T @ (weights * residuals)
     np.testing.assert_allclose(step, covariance @ side, rtol=1e-6)
-    np.testing.assert_allclose(found, covariance[:, : dense.SHARED], rtol=1e-6)
+    np.testing.assert_allclose(root.T @ root, covariance[:, : dense.SHARED], rtol=1e-6)
 
 
 def test_the_determinant_and_the_variance_of_a_sum_are_the_dense_ones(rng):
@@ -199,12 +194,6 @@ def minimiser(aberrated):
     return Fit(open_channels(aberrated)[0][0], optics, optics.sampling, Given()).training.minimiser
 
 
-def objective_about(minimiser, solution):
-    linearised = Linearised(minimiser.data, solution)
-    weights = Weights(minimiser.data, solution, linearised)
-    return linearised, weights, Objective(solution, linearised, weights)
-
-
 @pytest.mark.slow
 def test_the_objective_falls_as_its_derivatives_say(minimiser):
     """The fit takes no step that raises U, which would hide a wrong derivative. So this takes the step regardless."""
@@ -212,16 +201,19 @@ def test_the_objective_falls_as_its_derivatives_say(minimiser):
     shared[:18] += np.random.default_rng(0).normal(0, 0.004, 18)
     instrument = minimiser.solution.instrument.with_terms(shared[OPTICS])
     solution = replace(minimiser.solution, shared=shared, instrument=instrument)
-    objective = objective_about(minimiser, solution)[2]
+    objective = Objective(Weights(Linearised(minimiser.data, solution)))
+    jacobian = objective.differentiate()
     start = objective.start()
-    step = NormalEquations(objective.jacobian, list_positive(solution)).step(start, 10 / TABLE.linear_range**2)
+    step = NormalEquations(jacobian, list_positive(solution)).step(start, 10 / TABLE.linear_range**2)
 
-    jacobian = objective.jacobian
     model = step.shared @ jacobian.shared + np.einsum("fo,fop->fp", step.own, jacobian.own)
     model += np.outer(jacobian.brightness, step.speckles @ jacobian.speckles)
     slope = jacobian.weight * (np.sum(start.unknowns.own * step.own) - np.sum(start.frames * model))
-    slope += start.unknowns.speckles @ step.speckles + (start.priors @ jacobian.priors + jacobian.volume) @ step.shared
-    ahead, behind = (objective(start.unknowns.plus(step, length)).value for length in (0.1, -0.1))
+    slope += start.unknowns.speckles @ step.speckles + start.priors @ jacobian.priors @ step.shared
+    ahead, behind = (
+        objective(Unknowns(*(here + length * change for here, change in zip(start.unknowns, step)))).value
+        for length in (0.1, -0.1)
+    )
     assert slope < -1
     assert (ahead - behind) / 0.2 == pytest.approx(slope, rel=0.1)
 
@@ -239,28 +231,8 @@ def test_more_rounds_move_the_star_and_its_flux_by_under_a_quarter_of_their_erro
 
 
 @pytest.mark.slow
-def test_the_gradient_of_the_amplitudes_volume_is_its_difference(minimiser):
-    """The frames' amplitudes are integrated out by a determinant, whose slope the objective holds as a linear term."""
-    solution = minimiser.solution
-    linearised, weights, objective = objective_about(minimiser, solution)
-    jacobian = objective.jacobian
-    modes = len(weights.modes)
-
-    def volume(term, change):
-        shared = solution.shared + change * np.eye(SHARED)[term]
-        moved = replace(solution, shared=shared, instrument=solution.instrument.with_terms(shared[OPTICS]))
-        design = Linearised(minimiser.data, moved, linearised.cached).design[:, OWN_AMPLITUDES]
-        own = jacobian.own.copy()
-        own[:, :modes] = weights.modes @ design @ weights.whiten / np.sqrt(weights.variance_scale)[:, None, None]
-        return jacobian.weight / 2 * np.linalg.slogdet(own @ own.swapaxes(1, 2) + np.eye(own.shape[1]))[1].sum()
-
-    wavefront = [(volume(term, 0.003) - volume(term, -0.003)) / 0.006 for term in range(8)]
-    np.testing.assert_allclose(jacobian.volume[:8], wavefront, atol=0.15 * np.abs(wavefront).max())
-
-
-@pytest.mark.slow
 def test_a_fit_that_runs_out_of_rounds_says_so(aberrated, monkeypatch):
-    monkeypatch.setattr(SETTINGS.minimum, "most_rounds", 1)
+    monkeypatch.setattr(Settings.Minimum, "most_rounds", 1)
     with pytest.warns(vq.QacitsWarning, match="had not converged"):
         centering = vq.estimate_centering(aberrated[:6], "naco_lp")
     assert not centering.parameters["converged"]

@@ -11,16 +11,18 @@ from vip_qacits.fit.model._coronagraph import LYOT_MODES, coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, DISPERSION, LEAK, OBSTRUCTION, STOP, Instrument
 from vip_qacits.fit.model._templates import (
-    BESIDE_CORE,
     BLURRED,
+    HALO,
+    HALO_WIDTHS,
     IMAGE,
     JITTER,
     JITTER_WIDTHS,
+    MASKED,
     MOVED_X,
     MOVED_Y,
     TEMPLATES,
     UNOCCULTED,
-    TableWeights,
+    table_weights,
 )
 from vip_qacits.optics._lyot_stop import STOP_TERMS
 from vip_qacits.optics._optics import optical_train
@@ -28,7 +30,12 @@ from vip_qacits.optics._optics import optical_train
 CENTRE = np.array([0.1, -0.05])  # lambda/D: the tilt about which images are tabulated
 TILTS = np.array([[0.1, -0.05], [0.25, 0.13], [-0.4, 0.3]])
 # The weights that make a sharp star, and a star with jitter, from the table.
-WEIGHTS = TableWeights(np.array([[0.08, 0.12]])).templates()[0, [0, 2]]
+WEIGHTS = table_weights(np.array([[0.08, 0.12]]), [(0, 0, 0), (0.25, 0, 0)])[0]
+
+
+def star_at(tilt, jitter=0):
+    """The weights that make a star at this tilt from the table."""
+    return table_weights(np.array([tilt - CENTRE]), [(jitter, 0, 0)])[0, 0]
 
 
 @cache
@@ -49,8 +56,11 @@ class Scene:
 
         self.instrument = Instrument.ideal(self.coronagraph)
         rng = np.random.default_rng(0)
-        spectrum = np.sqrt(self.coronagraph.mode_power[BEFORE_MASK])
-        before = rng.normal(size=len(spectrum)) * spectrum
+        spectrum = self.coronagraph.mode_rms[BEFORE_MASK]
+        # The draw is on the nodes, since rounding decides the signs of the modes, and mixes those of equal power.
+        nodes = self.coronagraph.entrance
+        white = np.linalg.cholesky(nodes.overlaps + 1e-6 * np.eye(len(nodes.xy))) @ rng.normal(size=len(nodes.xy))
+        before = white @ self.coronagraph.modes[:, BEFORE_MASK] * spectrum
         self.instrument.terms[BEFORE_MASK] = rms * before / np.linalg.norm(before)
         at_nodes = self.coronagraph.modes[:, BEFORE_MASK] @ self.instrument.terms[BEFORE_MASK]
         self.phase = np.zeros(self.train.pupil.shape)
@@ -131,9 +141,9 @@ def test_an_aberration_after_the_mask_is_as_propagated(calm):
         share * abs(transform @ (field * calm.train.stop * np.exp(1j * phase)) @ transform.T) ** 2 / calm.train.area
         for field, share in calm.train.lyot_fields(entering)
     )
-    found = TableWeights(TILTS[1:2] - CENTRE).gaussian(0) @ calm.fields(terms, broadband=False).point_source()
+    found = star_at(TILTS[1]) @ calm.fields(terms, broadband=False).point_source()
     effect = expected[calm.disc] - calm.propagated(TILTS[1], bandwidth=0)
-    assert abs(found[0] - expected[calm.disc]).max() < 0.2 * abs(effect).max()
+    assert abs(found - expected[calm.disc]).max() < 0.2 * abs(effect).max()
 
 
 def test_jitter_is_a_mean_of_propagated_stars(calm):
@@ -141,7 +151,7 @@ def test_jitter_is_a_mean_of_propagated_stars(calm):
     offsets = JITTER_WIDTHS[1] * np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
     images = [calm.propagated(TILTS[1] + offset, bandwidth=0) for offset in offsets]
     expected = np.average(images, axis=0, weights=np.outer(weights, weights).ravel())
-    found = TableWeights(TILTS[1:2] - CENTRE).templates()[0, 1] @ calm.fields(broadband=False).point_source()
+    found = star_at(TILTS[1], JITTER_WIDTHS[1]) @ calm.fields(broadband=False).point_source()
     assert_close(found, expected, 0.005)
 
 
@@ -155,14 +165,14 @@ def test_a_companion_is_as_propagated(calm):
     ("terms", "step"), [(BEFORE_MASK, 0.01), (AFTER_MASK, 0.01), (DISPERSION, 0.03)], ids=["before", "after", "colour"]
 )
 def test_derivatives_by_the_wavefront(scene, terms, step):
-    found = scene.fields(scene.terms).sensitivity().derivatives(WEIGHTS).terms
+    found = scene.fields(scene.terms).derivatives(WEIGHTS).terms
     for term in sorted({terms.start, terms.start + 1, (terms.start + terms.stop) // 2, terms.stop - 1}):
         assert_close(found[:, term], scene.difference(term, step), 0.005)
 
 
 def test_derivatives_by_the_stop_and_the_leak(scene):
     """The stop's are from the star's main functions alone, so they are less exact."""
-    found = scene.fields(scene.terms).sensitivity().derivatives(WEIGHTS).terms
+    found = scene.fields(scene.terms).derivatives(WEIGHTS).terms
     for term, name in enumerate(STOP_TERMS, STOP.start):
         step = 0.4 if name == "angle" else 1e-3  # a smaller turn of a nearly round stop is lost in rounding
         assert_close(found[:, term], scene.difference(term, step), 0.03)
@@ -172,24 +182,12 @@ def test_derivatives_by_the_stop_and_the_leak(scene):
         np.testing.assert_allclose(found[:, term], expected, rtol=0, atol=0.005 * abs(expected).max())
 
 
-def test_the_gradient_of_a_sum_is_the_sum_of_the_derivatives(scene):
-    factors = np.random.default_rng(1).normal(size=(len(WEIGHTS), len(scene.points)))
-    sensitivity = scene.fields(scene.terms).sensitivity()
-    expected = np.einsum("itp,ip->t", sensitivity.derivatives(WEIGHTS).terms, factors)
-    assert_close(sensitivity.gradient(WEIGHTS, factors), expected, 1e-4)
-
-
-@pytest.mark.parametrize(
-    ("term", "step"), [(BEFORE_MASK.start + 4, 0.01), (AFTER_MASK.start + 2, 0.01), (STOP.start, 1e-3)]
-)
-def test_derivatives_of_the_halos_the_glow_and_the_unocculted_star(scene, term, step):
-    terms = scene.terms.copy()
-    terms[LEAK] = 0
-    change = step * np.eye(len(terms))[term]
-    above, below = (scene.fields(terms + way * change, broadband=False).templates().at(CENTRE[None]) for way in (1, -1))
-    found = scene.fields(terms).diffuse_light().slopes()[:, term]
-    for slope, expected, image in zip(found, (above - below)[0, BESIDE_CORE] / (2 * step), above[0, BESIDE_CORE]):
-        np.testing.assert_allclose(slope, expected, rtol=0, atol=0.02 * abs(expected).max() + 1e-3 * abs(image).max())
+def test_a_halo_is_a_mean_of_point_sources(calm):
+    """The halo's light comes from its coherence, and not from a table of stars."""
+    offsets = np.stack(np.meshgrid(*[np.arange(-7, 8) / 2] * 2), axis=-1).reshape(-1, 2)
+    weights = np.exp(-np.sum(offsets**2, axis=1) / HALO_WIDTHS[0] ** 2 / 2)
+    expected = np.average(calm.fields().sources(offsets + TILTS[1] - CENTRE), axis=0, weights=weights)
+    assert_close(calm.fields().templates().at(TILTS[1:2])[0, HALO.start], expected, 0.04)  # it is linear in the tilt
 
 
 @pytest.mark.parametrize("name", ["outer", "inner", "outer_cos6", "x", "y"])
@@ -201,7 +199,7 @@ def test_a_changed_stop_is_as_propagated(calm, name):
     for change in (step, -step):
         terms = calm.instrument.terms.copy()
         terms[STOP] = change
-        found.append(TableWeights(np.zeros((1, 2))).gaussian(0)[0] @ calm.fields(terms).point_source())
+        found.append(star_at(CENTRE) @ calm.fields(terms).point_source())
         stop = calm.coronagraph.stop.redrawn(change)
         passed, described = (np.sum(abs(calm.train.entrance * mask) ** 2) for mask in (stop, calm.train.stop))
         expected.append(calm.propagated(CENTRE, stop=stop) * described / passed)
@@ -211,10 +209,7 @@ def test_a_changed_stop_is_as_propagated(calm, name):
 def test_a_stop_that_is_far_from_its_description_is_as_propagated(calm):
     terms = calm.instrument.terms.copy()
     terms[STOP] = [{"outer": -0.04, "inner": 0.03, "x": 0.02, "angle": 3}.get(name, 0) for name in STOP_TERMS]
-    found = (
-        TableWeights(np.zeros((1, 2))).gaussian(0)[0]
-        @ Fields(calm.instrument.with_terms(terms), calm.points, CENTRE).point_source()
-    )
+    found = star_at(CENTRE) @ Fields(calm.instrument.with_terms(terms), calm.points, CENTRE).point_source()
     stop = calm.coronagraph.stop.redrawn(terms[STOP])
     passed, described = (np.sum(abs(calm.train.entrance * mask) ** 2) for mask in (stop, calm.train.stop))
     assert_close(found, calm.propagated(CENTRE, stop=stop) * described / passed, 0.01)
@@ -232,7 +227,7 @@ def test_a_larger_obstruction_is_as_a_system_that_has_one():
         terms = ideal.terms.copy()
         terms[OBSTRUCTION] = change
         images = Fields(ideal.with_terms(terms), scene.points, CENTRE).point_source()
-        found.append(TableWeights(np.zeros((1, 2))).gaussian(0)[0] @ images)
+        found.append(star_at(CENTRE) @ images)
         other = train(0.25 + change)
         image = other.brightness(CENTRE[None], scene.axis, scene.axis)[scene.disc]
         expected.append(image * other.area / ideal.coronagraph.train.area)
@@ -245,13 +240,13 @@ def test_derivatives_by_the_tilt(scene, axis):
     step = 1e-3 * np.eye(2)[axis]
     expected = (templates.at(TILTS + step) - templates.at(TILTS - step)) / 2e-3
     for template, amplitudes in enumerate(np.eye(TEMPLATES)):
-        found = templates.images(templates.mixture(np.tile(amplitudes, (len(TILTS), 1)), TILTS, by_tilt=axis))
+        found = templates.by_tilt(np.tile(amplitudes, (len(TILTS), 1)), TILTS)[axis]
         np.testing.assert_allclose(found, expected[:, template], rtol=0, atol=1e-4 * abs(expected).max())
 
 
 def test_derivatives_by_the_images_position(scene):
     step = 0.02
-    table = WEIGHTS @ scene.fields(scene.terms).templates().masked
+    table = WEIGHTS @ scene.fields(scene.terms).templates().table[:, MASKED]
     laplacian = 0
     for kind, shift in zip((MOVED_X, MOVED_Y), step * np.eye(2)):
         above, below = (WEIGHTS @ scene.fields(scene.terms, way * shift).point_source() for way in (1, -1))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from accuracy import Scene
-from departures import Night, simulate
+from departures import Night, random_night, simulate
 from helpers import CALM, check, ideal_cube, is_right_or_warned_of, rms, spiral
 from scipy import ndimage
 
@@ -26,11 +26,27 @@ def move_along_x(truth, index, distance):
 
 
 @pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
-def test_a_leak_that_is_lost_among_a_companions_rings_is_sought_in_the_middle():
-    """No peak is near the vortex, so the night would otherwise be refused."""
+def test_a_leak_that_is_lost_among_a_companions_rings_gives_no_confident_position():
+    """No peak is near the vortex, so the search cannot find it."""
     truth = simulate(Night("nirc2_lp", 10, seed=8, companion=(4, 0.6, 0)))
-    found = vq.estimate_centering(truth.cube, "nirc2_lp")
-    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "model_fails", "large_aberration")
+    try:
+        found = vq.estimate_centering(truth.cube, "nirc2_lp")
+    except ValueError as error:
+        assert "vortex_xy" in str(error)
+    else:
+        assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "model_fails", "large_aberration")
+
+
+@pytest.mark.parametrize("seed", [8004, 8144])
+def test_a_cloud_on_a_night_of_little_noise_leaves_the_optics_as_they_are(seed):
+    """Without a mode that is exactly the transparency, the fit would trade the flux against the stop and sampling."""
+    check_night(random_night(seed), 0.01)  # METIS, under a cloud that takes a third of the light
+
+
+def test_the_errors_cover_a_scatter_of_the_vortex_that_binning_hides():
+    truth = simulate(random_night(8009))  # a faint star, and a vortex that scatters by 0.22 lambda/D
+    found = vq.estimate_centering(truth.cube, "metis_l_cvc")
+    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex")
 
 
 def test_a_companion_is_expected_all_along_its_arc():

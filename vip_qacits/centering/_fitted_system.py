@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 # The numbers of a system that a centering shows in its parameters.
 RECORDED = ("charge", "mask", "leakage", "bandwidth", "diameter", "wavelength", "lyot_outer", "rotation")
+# The (n, m) of the polynomials that are reported, from focus to the fifth radial order. A negative m is a sine.
+ORDERS = [(n, m) for n in range(2, 6) for m in range(-n, n + 1, 2)]
 _SAME_STOP = 0.003  # D: a stop's measured diameter depends this much on how it is turned
 
 
@@ -112,13 +114,14 @@ def _redrawn(
     return system.replace(**changes, rotation=rotation, name=name, sources=sources)
 
 
-def zernike(n: int, m: int, points: np.ndarray) -> np.ndarray:
-    """Return a polynomial of unit rms, at (x, y) in D. A negative `m` is a sine."""
-    radius = 2 * np.hypot(*points.T)
-    azimuth = np.arctan2(points[:, 1], points[:, 0])
+def zernikes(points: np.ndarray) -> np.ndarray:
+    """Return [point, polynomial]: those of ORDERS, with unit rms on the pupil's disc, at (x, y) in D."""
+    radius = 2 * np.hypot(*points.T)[:, None]
+    azimuth = np.arctan2(points[:, 1:], points[:, :1])
+    n, m = np.transpose(ORDERS)
     radial = radius ** abs(m) * special.eval_jacobi((n - abs(m)) // 2, 0, abs(m), 2 * radius**2 - 1)
-    around = np.sin(-m * azimuth) if m < 0 else np.cos(m * azimuth)
-    return np.sqrt((2 if m else 1) * (n + 1)) * radial * around
+    around = np.where(m < 0, np.sin(-m * azimuth), np.cos(m * azimuth))
+    return np.sqrt(np.where(m, 2, 1) * (n + 1)) * radial * around
 
 
 def static_phase(
@@ -137,7 +140,8 @@ def static_phase(
     if centering.parameters.get("instrument", {}).get("mirrored"):
         points[:, 0] *= -1
     points = rotate(points, np.radians(centering.parameters.get("rotation", 0)))
-    phase = sum(value * zernike(n, m, points) for n, m, value, _ in terms if n % 2 or not odd_only)
+    values = {(n, m): value for n, m, value, _ in terms if n % 2 or not odd_only}
+    phase = zernikes(points) @ [values.get(order, 0) for order in ORDERS]
     # A tilt across the pupil is part of the star's position.
     planes = np.c_[np.ones(len(points)), points]
     weights = np.sqrt(train.pupil.ravel())

@@ -1,17 +1,13 @@
-"""Trying an image at thousands of poses, by a rough likelihood.
-
-The image is read off a fine grid at each pose, and compared with a mean image. Whatever else may differ between the
-two, such as the tilt, the jitter and the speckles, is part of a covariance, and so is marginalised.
-"""
+"""Trying an image at thousands of poses: it is read off a fine grid at each, and compared with a mean image."""
 
 import numpy as np
 from scipy import ndimage
 
 from vip_qacits.fit._frame_model import FrameModel
-from vip_qacits.fit._resampler import background_planes, disc_grid
-from vip_qacits.fit._settings import SETTINGS
+from vip_qacits.fit._resampler import disc_grid
+from vip_qacits.fit._settings import Settings
 from vip_qacits.fit._solver import linearise
-from vip_qacits.fit.model._components import correlate
+from vip_qacits.fit.model._components import correlate, square
 from vip_qacits.fit.training._covariance import whitener
 from vip_qacits.fit.training._priors import plausible_changes
 from vip_qacits.frames._cube import Cube
@@ -59,42 +55,39 @@ class Magnified:
         return np.sqrt(power)[nearest][:, nearest]
 
 
-def rough_model_error(image: np.ndarray, steps: np.ndarray, faint_level: float | None = None) -> np.ndarray:
+def rough_model_error(
+    image: np.ndarray, steps: np.ndarray, faint_level: float = Settings.Rough.faint_level
+) -> np.ndarray:
     """Return the covariance of what a rough model misses of an `image`, whose points are at these Nyquist `steps`."""
-    rough = SETTINGS.rough
-    level = rough.accuracy * (image.clip(0) + (faint_level or rough.faint_level) * image.max())
+    level = Settings.Rough.accuracy * (image.clip(0) + faint_level * image.max())
     return (2 * correlate(steps) + np.eye(len(image))) / 3 * np.outer(level, level)
 
 
-class RoughLikelihood:
-    """Images on some `points` that scatter about a `mean` one with this `covariance`, apart from a background plane.
+def rough_covariance(design: np.ndarray, amplitudes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return how images may differ from that of these `amplitudes`: in those, the tilt, the pose and the model.
 
-    An image times `whiten` has white errors, and `mean` is whitened so. `log_volume` is as from `whitener`.
+    `design` [parameter, point] holds the templates, and the derivatives by the tilt, the shift and perhaps the turn.
     """
-
-    def __init__(self, mean: np.ndarray, covariance: np.ndarray, points: np.ndarray) -> None:
-        whiten, self.log_volume = whitener(covariance, background_planes(points))
-        self.whiten = whiten.astype(np.float32)
-        self.mean = (mean @ whiten).astype(np.float32)
+    rough = Settings.Rough
+    spread = np.r_[plausible_changes(amplitudes), [rough.tilt] * 2, [rough.shift] * 2, rough.turn][: len(design)]
+    return square(spread[:, None] * design) + rough_model_error(amplitudes @ design[: len(amplitudes)], steps)
 
 
 class Locator:
     """Finds the vortex in frames that are not where they were expected, with the mean image of their `model`."""
 
     def __init__(self, model: FrameModel) -> None:
-        rough = SETTINGS.rough
-        self._resampler = model.resampler
-        points = model.resampler.points
+        self._resampler = resampler = model.resampler
         design = linearise(model.expansions, model.amplitudes[None], model.tilt[None], range(3))[0]
-        mean = model.amplitudes @ design[: len(model.amplitudes)] + model.fixed_pattern
-        spread = np.r_[plausible_changes(model.amplitudes) / 2, [rough.tilt] * 2, [rough.shift] * 2, rough.turn]
-        root = spread[:, None] * design
-        covariance = model.covariance + root.T @ root + rough_model_error(mean, points / model.step)
-        self._peak = mean.max()
-        self._likelihood = RoughLikelihood(mean / self._peak, covariance / self._peak**2, points)
-        self._reach = (np.hypot(*points.T).max() + rough.reach) * model.resampler.sampling
-        self._step = model.step * model.resampler.sampling
-        self._reader = model.camera.reader(self._reach + 1, self._step)
+        mean = model.starlight + model.glow + model.fixed_pattern
+        covariance = rough_covariance(design, model.amplitudes, resampler.points / model.setup.step)
+        whiten = whitener(model.covariance + covariance, model.planes).matrix
+        self._peak = mean.max()  # the unit, which keeps all within single precision
+        self._whiten = (whiten * self._peak).astype(np.float32)
+        self._mean = (mean @ whiten).astype(np.float32)
+        self._reach = (np.hypot(*resampler.points.T).max() + Settings.Rough.reach) * resampler.sampling
+        self._step = model.setup.step * resampler.sampling
+        self._reader = model.setup.reader(self._reach - 1, resampler.sampling)
 
     def costs(self, cube: Cube, frames: np.ndarray, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
         """Return [frame, trial]: minus the log-likelihood after each of the `motions` [trial, 3] from `starts`.
@@ -110,21 +103,20 @@ class Locator:
             if index == 0 or start[2] != starts[index - 1, 2]:
                 poses = motions * (sampling, sampling, 1) + (0, 0, start[2])
                 indices = image.indices(resampler.points * sampling, poses, resampler.mirrored)
-            white = image.image.take(indices) @ self._likelihood.whiten
+            white = image.image.take(indices) @ self._whiten
             white *= image.unit * sampling**2 / self._peak
             # The frame is taken to have the usual flux. With any flux, a pose on the blank sky would fit best of all.
-            chi2 = np.mean((white - self._likelihood.mean) ** 2, axis=1, dtype=float)
-            costs[index] = np.log(chi2 + SETTINGS.rough.least_chi2)
+            costs[index] = np.log(np.mean((white - self._mean) ** 2, axis=1, dtype=float) + Settings.Rough.least_chi2)
         return len(resampler.points) / 2 * costs
 
-    def nearest(self, cube: Cube, frames: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """Return the poses that fit best near `starts`."""
-        reach = SETTINGS.rough.reach
-        motions = trial_shifts(reach)
-        costs = self.costs(cube, frames, starts, motions) + np.sum((motions / reach) ** 2, axis=1) / 2
-        return starts + motions[costs.argmin(axis=1)] * self._resampler.sampling
+    def nearest(self, cube: Cube, frames: np.ndarray, starts: np.ndarray, spread: float) -> np.ndarray:
+        """Return the poses that fit best near `starts`. They are within that `spread`, in lambda/D, or have jumped."""
+        motions = trial_shifts(Settings.Rough.reach)
+        prior = np.minimum(np.sum((motions / spread) ** 2, axis=1) / 2, Settings.Frame.moved_vortex)
+        best = np.argmin(self.costs(cube, frames, starts, motions) + prior, axis=1)
+        return starts + motions[best] * self._resampler.sampling
 
 
 def trial_shifts(reach: float) -> np.ndarray:
     """Return the motions [trial, 3] to all the trial places within `reach`, in lambda/D."""
-    return np.pad(disc_grid(SETTINGS.rough.step, reach), ((0, 0), (0, 1)))
+    return np.pad(disc_grid(Settings.Rough.step, reach), ((0, 0), (0, 1)))

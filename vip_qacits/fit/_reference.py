@@ -3,51 +3,39 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import distance
 
 from vip_qacits.centering._flags import Flag
 from vip_qacits.fit._frame_fit import FrameFit
-from vip_qacits.fit._frame_model import Batch, FrameModel, Schedule
-from vip_qacits.fit._resampler import background_planes, project_out
-from vip_qacits.fit._settings import SETTINGS
-from vip_qacits.fit._solver import TINY, linearise
+from vip_qacits.fit._frame_model import FrameModel
+from vip_qacits.fit._resampler import project_out
+from vip_qacits.fit._settings import SMALL, TINY, Settings
+from vip_qacits.fit._solver import linearise
 from vip_qacits.fit._unusual_frames import UnusualFit
-from vip_qacits.fit.model._long_exposure import Expansions, Fields
-from vip_qacits.fit.model._parameters import AFTER_MASK
+from vip_qacits.fit.model._components import companion_places, correlate, square
+from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._templates import CORE
 from vip_qacits.fit.training._covariance import limit_step, projector
+from vip_qacits.fit.training._solution import pixel_noise
 from vip_qacits.fit.training._train import Training
 from vip_qacits.frames._cube import Cube, spread
-from vip_qacits.frames._cutouts import Cutouts
 
 
-def _predict_speckle_changes(training: Training) -> np.ndarray:
-    """Return the covariance of a frame's change, should what the training took to be static not stay.
+def adapt_to_later_frames(training: Training) -> FrameModel:
+    """Return the model for frames yet to come. The fewer it was trained on, the less of their speckles will stay.
 
     New speckles then come, and the old ones go. The latter are one pattern, which the fit would otherwise miss in a
     frame, and so take its star to be faint.
     """
     model = training.sequence
-    minimiser = training.minimiser
-    new = minimiser.weights.covariance.part(minimiser.weights.new_speckles, slice(None)) * minimiser.data.unit**2
-
-    points = model.resampler.points
-    terms = minimiser.solution.instrument.terms.copy()
-    terms[: AFTER_MASK.stop] = 0
-    flat = minimiser.solution.instrument.with_terms(terms)
-    ideal = Expansions(flat, points, Fields(flat, points, model.tilt).templates(), np.zeros(len(points)))
-    tilts = SETTINGS.reference.loop_tilt * np.r_[np.zeros((1, 2)), np.eye(2), -np.eye(2)]
-    old = model.images_at(tilts) - replace(model, expansions=ideal).images_at(tilts)
-    return new + old.T @ old / len(old)
-
-
-def adapt_to_later_frames(training: Training) -> FrameModel:
-    """Return the model for frames yet to come. The fewer it was trained on, the less of their speckles will stay."""
-    model = training.sequence
+    fit = training.minimiser
     if model.is_two_sided:  # there the speckles fade with the leak as a loop closes, and need no more room
         return model
-    share = min(SETTINGS.reference.passing_frames / len(training.minimiser.solution.tilt), 1)
-    return replace(model, covariance=model.covariance + share * _predict_speckle_changes(training))
+    new = fit.weights.covariance.part(fit.weights.new_speckles) * fit.data.unit**2
+    flat = Fields(fit.solution.instrument.without_aberrations(), model.resampler.points, model.tilt).templates()
+    tilts = Settings.Rough.tilt * np.r_[np.zeros((1, 2)), np.eye(2), -np.eye(2)]  # a loop overshoots by about this
+    old = model.images_at(tilts) - model.amplitudes @ flat.at(tilts)
+    share = min(Settings.Reference.passing_frames / len(fit.solution.tilt), 1)
+    return replace(model, covariance=model.covariance + share * (new + square(old) / len(old)))
 
 
 def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: bool) -> tuple[FrameModel, np.ndarray]:
@@ -57,38 +45,36 @@ def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: 
     the variance that the target's own light leaves in all its positions alike, along the model's axes.
     """
     model = training.sequence
-    offset = model.schedule.offsets.mean(axis=0) + np.array([0, 0, model.schedule.given[:, 2].mean()])
-    model = replace(model, schedule=Schedule(given * (1, 1, 0), np.zeros(1), offset[None]))
-    frames = spread(len(target), SETTINGS.reference.sampled_frames)
-    poses = model.schedule.at(frames)
-    batch = Batch(frames, model.resampler.reader.read(target, frames, poses), poses)
-    noise_ratio = _pixel_noise(batch.cutouts) / (_pixel_noise(training.minimiser.data.cutouts) or np.inf)
+    model = replace(model, poses=model.poses.mean(axis=0) + (given - given.mean(axis=0)) * (1, 1, 0))
+    frames = spread(len(target), Settings.Reference.sampled_frames)
+    poses = model.poses[frames]
+    batch = model.read(target, frames, poses)
+    noise_ratio = pixel_noise(batch.cutouts) / (pixel_noise(training.minimiser.data.cutouts) or np.inf)
 
     # The leak gives the flux roughly, and then a fit allows for the tilt.
-    planes = background_planes(model.resampler.points)
-    usual = project_out(planes, model.image)
+    usual = project_out(model.planes, model.starlight + model.glow)
     ratio = np.median(model.resampler.region(batch.cutouts, poses)[0] @ usual) / (usual @ usual)
     if not ratio > 0:  # the target shows no star, and its frames will be flagged for that
         return model, np.zeros(2)
     found = UnusualFit(_scale_model(model, ratio, noise_ratio)).fit(batch, np.tile(model.tilt, (len(frames), 1)))
     if found.seen.any():
-        ratio = np.median(found.amplitudes[found.seen] @ CORE) / (model.amplitudes @ CORE)
-    model = _scale_model(model, max(ratio, 1e-12), noise_ratio)
+        ratio = np.median(found.amplitudes[found.seen] @ CORE) / model.flux
+    model = _scale_model(model, max(ratio, SMALL), noise_ratio)
 
     fit = FrameFit(model)
     found = fit.measure(target, frames, poses, blind)
     found = found[fit.flagging.flags(found)[0] & ~int(Flag.POOR_FIT) == 0]
     if not len(found.tilt):
         return model, np.zeros(2)
-    own_light, starlight = project_out(planes, np.array([found.residual.mean(axis=0), model.image - model.glow]))
-    share = own_light.std() / starlight.std()
-    of_model_error = np.full(2, (SETTINGS.errors.floor_per_residual * share) ** 2)
-    if share > SETTINGS.reference.most_own_light:
+    residuals = model.residuals(found)
+    share = project_out(model.planes, residuals.mean(axis=0)).std() / project_out(model.planes, model.starlight).std()
+    of_model_error = np.full(2, (Settings.Errors.floor_per_residual * share) ** 2)
+    if share > Settings.Reference.most_own_light:
         return model, of_model_error
-    model, variance = _allow_for_own_light(model, found.residual, found.tilt.mean(axis=0))
+    model, variance = _allow_for_own_light(model, residuals, found.tilt.mean(axis=0))
 
     # Unless the star stands well clear of it, that light may as well be an error of the model, and counts as one.
-    in_doubt = 1 / (1 + (FrameFit(model).signal / SETTINGS.detection.enough_signal) ** 2)
+    in_doubt = 1 / (1 + (FrameFit(model).signal / Settings.Detection.enough_signal) ** 2)
     return model, variance + of_model_error * in_doubt**2
 
 
@@ -117,14 +103,12 @@ def _allow_for_own_light(model: FrameModel, residuals: np.ndarray, tilt: np.ndar
     residuals = residuals / unit
     sources = model.sources.astype(float)
     sources /= np.sqrt(np.sum(sources**2) / len(covariance))
-    apart = distance.cdist(model.source_tilts, model.source_tilts)
-    pooling = np.exp(-((apart / SETTINGS.reference.disk_scale) ** 2) / 2)
-    design = linearise(model.expansions, model.amplitudes[None], tilt[None])[0] / unit
-    by_tilt = design[-2:]
-    flux_and_planes = np.r_[[model.image / unit], background_planes(model.resampler.points)]
+    pooling = correlate(companion_places() / Settings.Covariance.ring_width / 2)
+    by_tilt = linearise(model.expansions, model.amplitudes[None], tilt[None])[0, -2:] / unit
+    flux_and_planes = np.r_[[(model.starlight + model.glow) / unit], model.planes]
 
     variances = np.full(len(sources), np.mean(residuals**2))
-    for _ in range(SETTINGS.reference.reml_steps):
+    for _ in range(Settings.Reference.reml_steps):
         weighted = sources @ projector(covariance + sources.T * variances @ sources, np.r_[flux_and_planes, by_tilt])
         seen = variances * np.mean((weighted @ residuals.T) ** 2, axis=1)
         expected = variances * np.sum(weighted * sources, axis=1)
@@ -135,7 +119,3 @@ def _allow_for_own_light(model: FrameModel, residuals: np.ndarray, tilt: np.ndar
     gains = np.linalg.solve(weighted @ by_tilt.T, weighted)
     variance = np.diagonal(gains @ own @ gains.T) + (gains @ residuals.mean(axis=0)) ** 2
     return replace(model, covariance=(covariance + own) * unit**2), variance
-
-
-def _pixel_noise(cutouts: Cutouts) -> float:
-    return float(np.median(cutouts.noise * cutouts.unit))

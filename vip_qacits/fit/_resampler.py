@@ -5,7 +5,7 @@ lambda/D, falls on the pixel (x, y) + M R(angle) p times the sampling. R turns f
 if the image is mirrored. Tilts are kept in the model's axes until they are reported.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -39,21 +39,8 @@ def project_out(rows: np.ndarray, images: np.ndarray) -> np.ndarray:
 
 def detector_variance(variance: np.ndarray, angles: np.ndarray | float) -> np.ndarray:
     """Return the variances [..., 2] along the detector's axes of errors that are independent along the model's."""
-    share = np.asarray(np.sin(angles) ** 2)[..., None]
+    share = np.sin(angles)[..., None] ** 2
     return (1 - share) * variance + share * variance[..., ::-1]
-
-
-@dataclass(frozen=True)
-class Camera:
-    """Frames of one `shape`, whose pixels may `integrate` the light."""
-
-    shape: tuple[int, ...]
-    integrate: bool
-    saturation: float | None = None
-
-    def reader(self, radius: float, step: float) -> CutoutReader:
-        """Return the reader of cutouts of this `radius`, for images with this Nyquist `step`; both in pixels."""
-        return CutoutReader(self.shape, radius, 0.5 / step, self.integrate, self.saturation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,18 +51,6 @@ class Resampler:
     points: np.ndarray
     sampling: float
     mirrored: bool = False
-
-    @classmethod
-    def centred(cls, camera: Camera, step: float, sampling: float, mirrored: bool = False) -> "Resampler":
-        """Return the resampler of a region centred on the vortex, for images with this Nyquist `step` in lambda/D."""
-        radius = REGION_RADIUS * step
-        reader = camera.reader(radius * sampling + _margin(sampling), step * sampling)
-        return cls(reader, disc_grid(step, radius), sampling, mirrored)
-
-    @property
-    def margin(self) -> float:
-        """The pixels by which the vortex may move within its cutout."""
-        return _margin(self.sampling)
 
     @property
     def handedness(self) -> np.ndarray:
@@ -88,7 +63,7 @@ class Resampler:
 
     def to_model(self, vectors: np.ndarray, angles: np.ndarray | float) -> np.ndarray:
         """Undo `to_pixels`."""
-        return rotate(vectors * self.handedness, -np.asarray(angles)) / self.sampling
+        return rotate(vectors * self.handedness, -angles) / self.sampling
 
     def moved(self, poses: np.ndarray, motion: np.ndarray) -> np.ndarray:
         """Return `poses` after a `motion` [frame, 3]: a shift in lambda/D along the model's axes, and a turn."""
@@ -99,37 +74,23 @@ class Resampler:
         change = poses - start
         return np.c_[self.to_model(change[:, :2], poses[:, 2]), change[:, 2]]
 
-    def with_points(self, kept: np.ndarray) -> "Resampler":
-        """Return the resampler of only some of the points."""
-        return replace(self, points=self.points[kept])
-
-    def _places(self, corners: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the x and y [cutout, point] of the points within each cutout; one row if all are alike."""
-        local = poses.copy()
-        local[:, :2] -= corners
+    def _places(self, local: np.ndarray) -> list[np.ndarray]:
+        """Return the x and y [cutout, point] of the points for poses within the cutouts; one row if all are alike."""
         if (local == local[0]).all():
             local = local[:1]
         axes = self.to_pixels(np.eye(2), local[:, 2, None])  # [cutout, model axis, detector axis]
-        x, y = (axes[:, :, axis] @ self.points.T + local[:, axis, None] for axis in (0, 1))
-        return x, y
+        return [axes[:, :, axis] @ self.points.T + local[:, axis, None] for axis in (0, 1)]
 
     def region(self, cutouts: Cutouts, poses: np.ndarray, slack: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """Return [frame, point]: the flux per (lambda/D)^2, up to a background plane; and where it is known.
 
         Points up to `slack` pixels beyond a frame's edge count as known.
         """
-        x, y = self._places(cutouts.corner, poses)
+        x, y = self._places(poses - cutouts.corner @ np.eye(2, 3))
         values = self.reader.interpolator.at_points(cutouts.coefficients, x, y)
         return values * (cutouts.unit * self.sampling**2)[:, None], self.reader.known(cutouts, x, y, slack)
 
     def white_noise(self, cutouts: Cutouts, poses: np.ndarray) -> np.ndarray:
         """Return the covariance between the points of noise that has unit rms in each pixel, for the median pose."""
-        local = poses.copy()
-        local[:, :2] -= cutouts.corner
-        x, y = self._places(np.zeros((1, 2)), np.median(local, axis=0, keepdims=True))
+        x, y = self._places(np.median(poses - cutouts.corner @ np.eye(2, 3), axis=0, keepdims=True))
         return self.reader.interpolator.white_noise(x[0], y[0]) * self.sampling**4
-
-
-def _margin(sampling: float) -> float:
-    """Return the pixels that a cutout has beyond the region: room for a shift, and for interpolation."""
-    return 0.3 * sampling + 2

@@ -86,10 +86,8 @@ class TrainedModel:
 
     def _train(self) -> None:
         system, sampling, flux = self._setup
-        vortex = np.tile(self.vortex.xy - self._corner, (self.count, 1))
-        given = Given(vortex=vortex, flux=flux, check_vortex=False)
+        given = Given(vortex=self.vortex.xy - self._corner, flux=flux, check_vortex=False)
         self._fit = Fit(Cube(self._cutouts), system, sampling, given, for_later_frames=True)
-        self._pose = self._fit.sequence.schedule.at(np.array([self.count - 1]))
 
     def _list_warnings(self) -> list[WarningRecord]:
         fit = self._fit
@@ -122,8 +120,7 @@ class TrainedModel:
     def _read(self, cutout: np.ndarray) -> Reading:
         fit = self._fit
         cutout = np.where(abs(cutout) > _WILD * abs(fit.sequence.amplitudes).max(), np.nan, cutout)
-        estimates = fit.frame_fit.measure(Cube(cutout[None]), np.zeros(1, int), self._pose, blind=True)
-        found = fit.readings(estimates, self._pose)[0]
+        found = fit.read(Cube(cutout[None]), np.zeros(1, int), fit.sequence.poses[-1:], blind=True)[0]
         return Reading(
             tilt=found.tilt * fit.sampling / self._setup.sampling,
             flags=Flag(int(found.flags)),

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, ndimage, optimize
 
-from vip_qacits.fit.model._components import ideal_glow
+from vip_qacits._work import serial_blas
+from vip_qacits.fit._resampler import REGION_RADIUS, disc_grid
+from vip_qacits.fit.model._coronagraph import coronagraph_of
+from vip_qacits.fit.model._long_exposure import Fields
+from vip_qacits.fit.model._parameters import Instrument
 from vip_qacits.frames._bad_pixels import outliers, pixel_noise
 from vip_qacits.frames._cube import Cube, LazyCube, open_channels, spread
 from vip_qacits.frames._fields import given_or_grid_sampling
@@ -55,11 +59,13 @@ class GlowModel:
         points = self._radii[:, None] * directions
 
         # The glow is sampled at Nyquist's step, so sinc functions interpolate it.
-        axis, image = ideal_glow(optical_train(optics))
-        step = axis[1] - axis[0]
-        along_x = np.sinc((points.real[..., None] - axis) / step)
-        along_y = np.sinc((points.imag[..., None] - axis) / step)
-        self._glow = np.sum((along_y @ image) * along_x, axis=-1).mean(axis=1)
+        with serial_blas():
+            coronagraph = coronagraph_of(optical_train(optics))
+            grid = disc_grid(coronagraph.step, REGION_RADIUS * coronagraph.step)
+            glow = Fields(Instrument.ideal(coronagraph), grid, np.zeros(2)).glow()[0, 0]
+        along_x = np.sinc((points.real[..., None] - grid[:, 0]) / coronagraph.step)
+        along_y = np.sinc((points.imag[..., None] - grid[:, 1]) / coronagraph.step)
+        self._glow = np.mean(along_x * along_y @ glow, axis=1) / glow.max()
 
         fine = 8.0  # pixels per lambda/D
         half = int(fine * self._radii[-1]) + 2

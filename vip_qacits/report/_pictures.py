@@ -13,10 +13,10 @@ from scipy import ndimage
 from vip_qacits._work import chunks
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import usable
-from vip_qacits.fit._model_image import model_image
 from vip_qacits.frames._cube import Cube, plain, spread
 from vip_qacits.frames._registration import known_median
 from vip_qacits.frames._shift import shift_block
+from vip_qacits.report._model_image import model_image
 
 # Colour scales, as evenly spaced stops. The first and last grow steadily lighter, so they survive printing in grey.
 BRIGHTNESS = ["#000006", "#2c115f", "#721f81", "#b73779", "#f1605d", "#feb078", "#fcfdbf"]

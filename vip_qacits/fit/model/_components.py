@@ -1,27 +1,27 @@
 """Light that is not the star's: the mask's glow, companions and a disk, each with its images and its covariance."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from vip_qacits._work import serial_blas
 from vip_qacits.fit._resampler import disc_grid
-from vip_qacits.fit._settings import SETTINGS, SMALL
-from vip_qacits.fit.model._coronagraph import coronagraph_of
-from vip_qacits.fit.model._long_exposure import Fields
-from vip_qacits.fit.model._parameters import Instrument
-from vip_qacits.fit.model._templates import GLOW, HALO, IMAGE, Templates
-from vip_qacits.optics._imaging import OpticalTrain, centred_axis
+from vip_qacits.fit._settings import ROUNDING, SMALL, Settings
+from vip_qacits.fit.model._templates import GLOW, TEMPLATES, Templates
 
-_COVARIANCE = SETTINGS.covariance
-_GLOW_POINTS = 17  # a side, at the Nyquist step: some 5 lambda/D each way, where the glow has faded
+_COVARIANCE = Settings.Covariance
 
 
 def square(root: np.ndarray) -> np.ndarray:
     """Return the covariance [point, point] of a sum of images [any, point] whose factors have unit variance."""
     return root.T @ root
+
+
+def multiply_each(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return [frame, row]: each frame's matrix times its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 def correlate(places: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
@@ -30,33 +30,22 @@ def correlate(places: np.ndarray, others: np.ndarray | None = None) -> np.ndarra
     return np.exp(-squared.clip(max=40) / 2)  # tinier numbers are slow to multiply
 
 
-def ideal_glow(train: OpticalTrain) -> tuple[np.ndarray, np.ndarray]:
-    """Return an axis in lambda/D, and the glow [y, x] of an ideal mask on that grid, with a peak of one."""
-    with serial_blas():
-        coronagraph = coronagraph_of(train)
-        axis = centred_axis(_GLOW_POINTS, coronagraph.step)
-        grid = np.stack(np.meshgrid(axis, axis), axis=-1)
-        disc = np.linalg.norm(grid, axis=-1) < _GLOW_POINTS / 2 * coronagraph.step
-        fields = Fields(Instrument.ideal(coronagraph), grid[disc], np.zeros(2), broadband=False)
-        glow = np.zeros(disc.shape)
-        glow[disc] = fields.diffuse_light().images()[IMAGE, 0, GLOW.start - HALO.start]
-    return axis, glow / glow.max()
-
-
 class Glow:
     """The mask's glow on some `points` that are one Nyquist `step` apart, from the `templates` there.
 
     Attributes
     ----------
-    images : ndarray, shape (3, point)
-        Its templates. The prior of their amplitudes is a row of `PARAMETERS`.
+    images, moved : ndarray, shapes (3, point) and (2, point)
+        Its templates, and the change of their sum as it moves in x and y.
+        The prior of their amplitudes is a row of `PARAMETERS`.
     core, wings : ndarray, shape (point, point)
         The covariances of a change of its radial profile, for a peak of one. They are apart so that odd wings do not
         excuse a misfit of the core, from which the star's flux is measured.
     """
 
     def __init__(self, templates: Templates, points: np.ndarray, step: float) -> None:
-        self.images = templates.smooth[IMAGE, 0, GLOW.start - HALO.start :]
+        self.images, *moved, _ = templates.mixture(np.eye(TEMPLATES)[GLOW], np.zeros((3, 2))) @ templates.table
+        self.moved = np.sum(moved, axis=1)
         radius = np.hypot(*points.T)
         rings = correlate(2 * radius[:, None] / step)
         core = abs(self.images[0]) / abs(self.images[0]).max()
@@ -73,14 +62,13 @@ def companion_places() -> np.ndarray:
     return places[np.hypot(*places.T) > nearest]
 
 
-class Companions:
+class Companions(NamedTuple):
     """Point sources beside the star, whose `images` [place, point] are those at the `companion_places`.
 
     Each has a Gaussian prior of its own rms flux, which is zero unless the evidence asks for a source there.
     """
 
-    def __init__(self, images: np.ndarray) -> None:
-        self.images = images
+    images: np.ndarray
 
     def covariance(self, fluxes: np.ndarray) -> np.ndarray:
         """Return the covariance of companions with these rms `fluxes` [place]."""
@@ -88,14 +76,23 @@ class Companions:
         places = companion_places()
         is_near = cdist(places, places[found]) < 3 / 2 * _COVARIANCE.companion_step
         spread = np.maximum(fluxes, _COVARIANCE.companion_spread * np.max(is_near * fluxes[found], axis=1, initial=0))
-        error = (_COVARIANCE.companion_accuracy * fluxes[found]) ** 2 @ self.images[found] ** 2
+        error = (Settings.Rough.accuracy * fluxes[found]) ** 2 @ self.images[found] ** 2
         return square(self.images[spread > 0] * spread[spread > 0, None]) + np.diag(error)
 
-    def disk_covariance(self) -> np.ndarray:
-        """Return the covariance of a smooth disk, which is a sum of overlapping patches of such sources."""
-        width = _COVARIANCE.disk_smoothness / np.sqrt(2)
-        centres = disc_grid(_COVARIANCE.disk_smoothness, _COVARIANCE.companion_range[1])
-        return square(correlate(centres / width, companion_places() / width) @ self.images)
+    def disk_covariances(self) -> list[np.ndarray]:
+        """Return the covariances of disks that are made of such sources: a smooth one, and rings in zones of radius.
+
+        A ring's brightness may change quickly with the radius, but only slowly around it.
+        """
+        places = companion_places()
+        radius = np.hypot(*places.T)[:, None]
+        smooth = correlate(places / _COVARIANCE.ring_width / 2)
+        ring = correlate(np.c_[radius / _COVARIANCE.ring_width, np.sqrt(2) * places / radius])
+        zones = correlate(4 * np.log(_COVARIANCE.ring_radii)[:, None], 4 * np.log(radius))  # each r / 4 wide
+        return [
+            self.images.T @ smooth @ self.images,
+            *(each.T @ ring @ each for each in zones[..., None] * self.images),
+        ]
 
     def detect(self, weights: np.ndarray, residuals: np.ndarray, independent: float) -> np.ndarray:
         """Return the rms flux at each place, or zero where the evidence does not outweigh the odds.
@@ -106,13 +103,13 @@ class Companions:
         weighted = self.images @ weights
         precision = np.einsum("sp,sp->s", weighted, self.images).clip(SMALL)
         matches = weighted @ residuals.T.astype(np.float32)
-        least = 1e-4 * precision  # a place whose image is so well covered by others has only rounding errors left
+        least = ROUNDING * precision  # a place whose image is so well covered by others has only rounding errors left
         variances = np.zeros(len(self.images))
         for _ in range(_COVARIANCE.most_companions):
             excess = (matches**2).mean(axis=1) / precision * (precision > least)
             best = excess.argmax()
             power = max(excess[best], 1)
-            if independent / 2 * (power - 1 - np.log(power)) < np.log(SETTINGS.odds.source):
+            if independent / 2 * (power - 1 - np.log(power)) < np.log(Settings.Odds.source):
                 break
             variance = (power - 1) / precision[best]
             variances[best] += variance

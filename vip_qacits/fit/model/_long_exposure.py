@@ -1,225 +1,150 @@
-"""A long exposure: from the fields of all beams to the templates T_k, and those as polynomials in the tilt.
+"""A long exposure: from the fields of all beams to the templates T_k, and those as polynomials in the tilt."""
 
-The light of the AO halo and of the mask's glow comes from many directions, and has a mutual coherence C between the
-pupil's nodes. If F holds the field that each node sends to a point, the brightness there is the real part of F^H C F.
-Any change dF adds twice the real part of dF^H (C F), so the one product C F gives the image and all its derivatives.
-"""
-
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from vip_qacits._method_cache import cached
 from vip_qacits._work import serial_blas, side_by_side
-from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, EDGES, TERMS, Beam, Instrument
-from vip_qacits.fit.model._point_source import BeamPath, Sensitivity, beat, phasor, times_real
+from vip_qacits.fit._resampler import square_grid
+from vip_qacits.fit.model._coronagraph import LYOT_MODES
+from vip_qacits.fit.model._parameters import BEFORE_MASK, Beam, Instrument
+from vip_qacits.fit.model._point_source import BeamPath, beat, phasor, times_real
 from vip_qacits.fit.model._templates import (
-    BESIDE_CORE,
     BLURRED,
     CORE,
-    GLOW,
     HALO,
     HALO_WIDTHS,
     IMAGE,
     JITTER,
-    MOVED_X,
-    MOVED_Y,
+    MASKED,
     TABLE_RANGE,
     TEMPLATES,
     UNOCCULTED,
-    WIND,
     Templates,
 )
-
-_GLOW_WIDTHS = np.array([0.45, 0.9])  # lambda/D: Gaussians for a real glow that is narrower or wider than the ideal
-_GLOW_PEAK = 0.01  # of a glow of unit amplitude: about that of the light that a star of unit flux leaks
-_FLAT = 100.0  # lambda/D: a halo this wide is a uniform sky
-
-
-class _Passage:
-    """The light on one `path`, through a transfer `matrix` with these `slopes` by the stop.
-
-    It is that of the `stellar` templates, whose coherences are `starlight`, and lastly that of the glow's `sky`. Only
-    starlight feels the wavefront before the mask. `fields` [node, point] is F, and `partners` [template, node, point]
-    is the conjugate of C F.
-    """
-
-    def __init__(
-        self,
-        path: BeamPath,
-        matrix: np.ndarray,
-        slopes: np.ndarray,
-        stellar: np.ndarray,
-        starlight: np.ndarray,
-        sky: np.ndarray,
-    ) -> None:
-        self.path = path
-        self.matrix = matrix
-        self.slopes = slopes
-        self.templates = np.r_[stellar, GLOW.start]
-        self.fields = matrix.T @ path.lens
-        wavefront = path.wavefront[:, None]
-        aberrated = (wavefront * self.fields).conj()
-        of_star = [wavefront * times_real(coherence, aberrated) for coherence in starlight]
-        self.partners = np.array([*of_star, times_real(sky, self.fields.conj())])
-
-    def beats(self, changes: np.ndarray) -> np.ndarray:
-        """Return [template, change, point]: the change of each image, for `changes` [point, change, node] of F."""
-        return 2 * (changes @ np.ascontiguousarray(self.partners.T)).real.T
-
-    def by_entrance_phase(self) -> np.ndarray:
-        """Return [template, node, point]: the derivatives by the phase at each node of the entrance pupil."""
-        return -2 * (self.fields * self.partners).imag
-
-    def by_lyot_phase(self) -> np.ndarray:
-        """Return the same for the nodes of the Lyot plane."""
-        return -2 * (self.path.lens * (self.matrix @ self.partners)).imag
-
-    def by_stop(self) -> np.ndarray:
-        """Return [template, term, point]: the derivatives by the stop's terms."""
-        lens = self.path.lens
-        in_a_row = self.slopes.swapaxes(0, 1).reshape(len(lens), -1)
-        return self.beats((lens.T @ in_a_row).reshape(lens.shape[1], len(self.slopes), -1))
-
-
-class DiffuseLight:
-    """The halos and the glow of an `instrument` at some `points`. The `paths` are those of its central wavelength."""
-
-    def __init__(self, instrument: Instrument, points: np.ndarray, paths: list[BeamPath]) -> None:
-        self._coronagraph = coronagraph = instrument.coronagraph
-        self._points = points
-        round_halos = [coronagraph.halo_coherence(width) for width in HALO_WIDTHS]
-        halos = np.concatenate([*round_halos, coronagraph.halo_coherence(HALO_WIDTHS[0], True)])
-
-        train = coronagraph.train
-        open_sky = np.sum(abs(train.entrance * train.stop) ** 2) * train.step**2 / train.area
-        sky = coronagraph.halo_coherence(_FLAT)[0] * np.float32(_GLOW_PEAK * 2 * np.pi * _FLAT**2 / open_sky)
-
-        # The mask sends through the stop as much light from around the pupil as it takes from a uniform sky. The glow
-        # is thus the sky without the mask, which is the same for all paths, less the sky through it.
-        self._passages = [
-            _Passage(path, path.matrix, path.masked(path.slopes), np.r_[HALO, WIND], halos, -sky) for path in paths
-        ]
-        path = paths[0]
-        point_source = np.full((1, *sky.shape), len(paths), np.float32)
-        self._passages.append(
-            _Passage(path, path.open_matrix, path.slopes[0], np.r_[UNOCCULTED], point_source, len(paths) * sky)
-        )
-
-    def images(self) -> np.ndarray:
-        """Return the halos and the glow, as `Templates.smooth` holds them."""
-        images = np.zeros((4, 3, TEMPLATES, len(self._points)))
-        tilting = (2 * np.pi * self._coronagraph.entrance.xy.T).astype(np.float32)
-        for passage in self._passages:
-            lens = passage.path.lens
-            moved = [(factor[:, None] * lens).T @ passage.matrix for factor in passage.path.gradient_factors()[:2]]
-            beats = passage.beats(np.stack([passage.fields.T / 2, *moved], axis=1))
-            images[:3, 0, passage.templates] += beats.swapaxes(0, 1)
-            by_tilt = tilting @ passage.by_entrance_phase()[:-1]
-            images[IMAGE][1:, passage.templates[:-1]] += by_tilt.swapaxes(0, 1)
-
-        variances = _GLOW_WIDTHS[:, None] ** 2
-        gaussians = _GLOW_PEAK * np.exp(-(self._points**2).sum(axis=1) / (2 * variances))
-        images[IMAGE, 0, GLOW.start + 1 :] = gaussians
-        images[MOVED_X, 0, GLOW.start + 1 :] = gaussians * self._points[:, 0] / variances
-        images[MOVED_Y, 0, GLOW.start + 1 :] = gaussians * self._points[:, 1] / variances
-        return images[:, :, HALO.start :]
-
-    def slopes(self) -> np.ndarray:
-        """Return [template, term, point]: how the templates BESIDE_CORE change with the optical terms."""
-        slopes = np.zeros((TEMPLATES, TERMS, len(self._points)))
-        modes = self._coronagraph.modes[:, BEFORE_MASK].T.astype(np.float32)
-        lyot_modes = self._coronagraph.lyot_modes.T.astype(np.float32)
-        for passage, by_stop in zip(self._passages, side_by_side(_Passage.by_stop, self._passages)):
-            slopes[passage.templates[:-1], BEFORE_MASK] += modes @ passage.by_entrance_phase()[:-1]
-            slopes[passage.templates, AFTER_MASK] += lyot_modes @ passage.by_lyot_phase()
-            slopes[passage.templates, EDGES] += by_stop
-        return slopes[BESIDE_CORE]
-
+from vip_qacits.optics._imaging import centred_axis
 
 FLUX_WINDOW = 3.0  # half-width, in lambda/D, of the square in which fluxes are reported; the paper's
 _WINDOW_POINTS = 14  # across it, which is finer than any image's Nyquist step
-_SECOND_ORDER_MODES = 42  # finer ones make little light within the fitting region
+_GLOW_WIDTHS = 0.45 * np.array([[1], [2]])  # lambda/D: Gaussians for a real glow that is narrower or wider
+_GLOW_PEAK = 0.01  # of a glow of unit amplitude: about that of the light that a star of unit flux leaks
+
+
+class Derivatives(NamedTuple):
+    """How some images change.
+
+    `terms` [image, term, point] is for the optical terms. `phase` [image, mode, point] is for every mode of the phase
+    before the mask, and `amplitude` [mode, point] for the same modes of the amplitude, in the first image alone.
+    """
+
+    terms: np.ndarray
+    phase: np.ndarray
+    amplitude: np.ndarray
 
 
 class Fields:
     """An `instrument`'s fields at `points` [point, 2], in lambda/D from the vortex, for tilts near `centre`."""
 
     def __init__(self, instrument: Instrument, points: np.ndarray, centre: np.ndarray, broadband: bool = True) -> None:
-        self._instrument = instrument
-        self._points = points
-        self._centre = centre
+        self.instrument = instrument
+        self.points = points
+        self.centre = centre
+        self._coronagraph = instrument.coronagraph
+        self._broadband = broadband
         self._paths = self._trace(instrument.beams(broadband))
 
     def _trace(self, beams: list[Beam]) -> list[BeamPath]:
-        return side_by_side(lambda beam: BeamPath(self._instrument, beam, self._points, self._centre), beams)
-
-    def point_source(self) -> np.ndarray:
-        """Return [table row, point]: the image of a point source at each of the tabulated tilts."""
-        return _total(side_by_side(BeamPath.point_source, self._paths))
-
-    def templates(self, smooth: np.ndarray | None = None, blur: float = 0.0) -> Templates:
-        """Return the templates, under a `blur` of this variance. The `smooth` ones are slow, and can be given."""
-        masked = _total(side_by_side(lambda path: path.table(path.lyot), self._paths))
-        # Without the mask, both polarisations give the same image.
-        paths = [path for path in self._paths if path.beam.charge == 1]
-        unmasked = _total(side_by_side(lambda path: path.table(path.open_matrix @ path.entrance), paths))
-        unmasked *= len(self._paths) / len(paths)
-        for table in (masked, unmasked):
-            table[IMAGE] += blur * table[BLURRED]
-        return Templates(self._centre, masked, unmasked, self.diffuse_light().images() if smooth is None else smooth)
+        return side_by_side(lambda beam: BeamPath(self.instrument, beam, self.points, self.centre), beams)
 
     @cached_property
     def _central_paths(self) -> list[BeamPath]:
         """Those of the central wavelength alone, which is enough for what is smooth or uncertain."""
-        return self._trace(self._instrument.beams(broadband=False))
+        return self._trace(self.instrument.beams(broadband=False))
 
-    def diffuse_light(self) -> DiffuseLight:
-        """Return the halos and the glow."""
-        return DiffuseLight(self._instrument, self._points, self._central_paths)
+    def point_source(self) -> np.ndarray:
+        """Return [tabulated tilt, point]: the image of a point source."""
+        return _add_images(BeamPath.point_source, self._paths)
+
+    def templates(self, smooth: np.ndarray | None = None, blur: float = 0.0) -> Templates:
+        """Return the templates, under a `blur` of this variance. The `diffuse_light` is slow, and can be given."""
+        unmasked = self._trace(self.instrument.beams(self._broadband, masked=False))
+        sharp = [_add_images(BeamPath.table, paths) for paths in (self._paths, unmasked)]
+        table = np.concatenate([*sharp, self.diffuse_light() if smooth is None else smooth], axis=1)
+        table[IMAGE] += blur * table[BLURRED]
+        return Templates(self.centre, table)
+
+    def derivatives(self, weights: np.ndarray) -> Derivatives:
+        """Differentiate the images that `weights` [image, tabulated tilt] make of the `point_source`."""
+        of_beams = side_by_side(lambda path: path.derivatives(weights), self._paths)
+        by_phase, by_lyot_phase, others, by_amplitude = map(sum, zip(*of_beams))
+        modes = self._coronagraph.modes.T
+        phase = modes @ by_phase
+        terms = np.concatenate([phase[:, BEFORE_MASK], self._coronagraph.lyot_modes.T @ by_lyot_phase, others], axis=1)
+        return Derivatives(terms, phase, modes @ by_amplitude)
+
+    def glow(self) -> np.ndarray:
+        """Return [3, template, point]: the templates of the mask's glow, and their change as they move in x and y.
+
+        The mask sends through the stop as much light from around the pupil as it takes from a uniform sky. The ideal
+        glow is thus the sky without the mask, less the sky through it. Neither feels the wavefront before the mask.
+        """
+        train = self._coronagraph.train
+
+        def see_sky(path: BeamPath) -> np.ndarray:
+            return path.extended_sources(self._coronagraph.coherences[-1:], np.ones_like(path.wavefront))[:BLURRED]
+
+        ideal = see_sky(*self._trace(self.instrument.beams(False, masked=False)))
+        ideal = ideal - _add_images(see_sky, self._central_paths)
+        ideal *= train.area / np.sum(abs(train.entrance * train.stop * train.step) ** 2)
+        gaussians = np.exp(-(self.points**2).sum(axis=1) / (2 * _GLOW_WIDTHS**2))
+        moved = gaussians * self.points.T[:, None] / _GLOW_WIDTHS**2
+        return _GLOW_PEAK * np.concatenate([ideal, [gaussians, *moved]], axis=1)
+
+    def diffuse_light(self) -> np.ndarray:
+        """Return the last rows of the `Templates`' table, which are those of the halos and the glow."""
+        coherences = self._coronagraph.coherences[:-1]
+        halos = _add_images(lambda path: path.extended_sources(coherences, path.wavefront), self._central_paths)
+        rows = np.zeros((4, 3, TEMPLATES - HALO.start, len(self.points)))
+        rows[:BLURRED, 0] = np.concatenate([halos[:BLURRED], self.glow()], axis=1)
+        rows[IMAGE, 1:, : len(coherences)] = halos[BLURRED:]
+        rows[IMAGE, 0] -= np.tensordot(self.centre, rows[IMAGE, 1:], 1)  # so that they hold for another centre too
+        return rows.reshape(4, -1, len(self.points))
 
     def sources(self, places: np.ndarray) -> np.ndarray:
         """Return [place, point]: a point source at each of these (x, y) from the star, in lambda/D."""
-        nodes = self._instrument.coronagraph.entrance.xy
-        waves = phasor((2 * np.pi * places).astype(np.float32) @ nodes.T.astype(np.float32))
-        fields = (waves @ path.node_fields() for path in self._central_paths)
+        waves = phasor(2 * np.pi * places @ self._coronagraph.entrance.xy.T)
+        fields = [waves @ path.node_fields() for path in self._central_paths]
         return np.sum([beat(field, field) for field in fields], axis=0)
 
     def second_order_speckles(self) -> np.ndarray:
         """Return [point, point]: the covariance of the light that an aberration makes on its own, without the leak.
 
-        It is for an f^-2 aberration of one radian rms, and follows from Isserlis's theorem.
+        It is for an f^-2 aberration of one radian rms, and follows from Isserlis's theorem. The finest modes make
+        little light within the fitting region, and are left out.
         """
-        coronagraph = self._instrument.coronagraph
-        modes = (coronagraph.modes * np.sqrt(coronagraph.mode_power))[:, :_SECOND_ORDER_MODES].T.astype(np.float32)
+        modes = (self._coronagraph.modes * self._coronagraph.mode_rms)[:, :LYOT_MODES].T
         fields = [times_real(modes, path.node_fields()) for path in self._central_paths]
-        parts = np.concatenate([part for field in fields for part in (field.real, field.imag)], axis=1)
-        products = (parts.T @ parts) ** 2
-        return 2 * products.reshape(2 * len(fields), len(self._points), 2 * len(fields), -1).sum(axis=(0, 2))
-
-    def open_flux(self) -> np.ndarray:
-        """Return each template's flux without the mask, within the square in which fluxes are reported."""
-        step = FLUX_WINDOW / (_WINDOW_POINTS / 2)
-        axis = (np.arange(_WINDOW_POINTS) - (_WINDOW_POINTS - 1) / 2) * step
-        window = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-        beam = replace(self._instrument.beams(broadband=False)[0], share=1.0)
-        path = BeamPath(self._instrument, beam, window, np.zeros(2))
-        field = path.waves[:, path.waves.shape[1] // 2] @ path.open_core()
-        flux = np.zeros(TEMPLATES)
-        flux[np.r_[JITTER, UNOCCULTED]] = 1
-        flux[HALO] = special.erf(FLUX_WINDOW / HALO_WIDTHS / np.sqrt(2)) ** 2
-        return flux * float(beat(field, field).sum()) * step**2
-
-    def sensitivity(self) -> Sensitivity:
-        """Return how the `point_source` changes with the optical terms."""
-        return Sensitivity(self._instrument, self._paths)
+        parts = [part.copy() for field in fields for part in (field.real, field.imag)]
+        return 2 * np.sum([(first.T @ second) ** 2 for first in parts for second in parts], axis=0)
 
 
-def _total(images: list[np.ndarray]) -> np.ndarray:
-    """Return the sum of the beams' images, in double precision."""
-    return sum(images[1:], images[0]).astype(float)
+def _add_images(function: Callable[[BeamPath], np.ndarray], paths: list[BeamPath]) -> np.ndarray:
+    """Return the sum of some beams' images, in double precision."""
+    return sum(side_by_side(function, paths), np.float32(0)).astype(float)
+
+
+def open_flux(instrument: Instrument) -> np.ndarray:
+    """Return each template's flux without the mask, within the square in which fluxes are reported."""
+    step = 2 * FLUX_WINDOW / _WINDOW_POINTS
+    path = BeamPath(instrument, Beam(0, 1, 0), square_grid(centred_axis(_WINDOW_POINTS, step)), np.zeros(2))
+    flux = np.zeros(TEMPLATES)
+    flux[np.r_[JITTER, UNOCCULTED]] = 1
+    flux[HALO] = special.erf(FLUX_WINDOW / HALO_WIDTHS / np.sqrt(2)) ** 2
+    return flux * path.point_source()[MASKED.stop // 2].sum() * step**2
 
 
 ExpansionPoint = tuple[int, int]  # (x, y), in steps of EXPANSION_STEP
@@ -228,6 +153,7 @@ _RANGE = 0.28  # lambda/D on each axis, over which a polynomial is fitted: half 
 _ORDER = 6
 _NEAR_MIDDLE = 0.04  # lambda/D: errors within this weigh most, since a clear pupil leaves almost no light there
 _BLOCK = 3  # expansion points a side that share one table, far from the star's usual place
+TABLES_KEPT = 48  # in each cache: more than a night's frames visit, at 3 MB each
 TILT_LIMIT = 2.9  # lambda/D on each axis: a star that is further out is not behind the mask at all
 
 _IN_X, _IN_Y = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)]).T
@@ -242,15 +168,10 @@ def monomials(offsets: np.ndarray) -> np.ndarray:
     return powers[:, 0].take(_X_POWERS, axis=1) * powers[:, 1].take(_Y_POWERS, axis=1) * _FACTORS
 
 
-def _fitting_matrix() -> tuple[np.ndarray, np.ndarray]:
-    """Return some offsets [offset, 2], and the matrix [term, offset] that fits the polynomial to values there."""
-    axis = _RANGE * np.array([-1, -0.7, -0.4, -0.15, 0, 0.15, 0.4, 0.7, 1])
-    offsets = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    weights = (_NEAR_MIDDLE + np.hypot(*offsets.T)) ** -2
-    return offsets, np.linalg.pinv(monomials(offsets)[:, 0] * weights[:, None]) * weights
-
-
-_OFFSETS, _TO_POLYNOMIAL = _fitting_matrix()
+# The polynomial is fitted to the templates at these offsets, which are closer together in the middle.
+_OFFSETS = square_grid(_RANGE * np.sinh(np.linspace(-1, 1, 9)) / np.sinh(1))
+_WEIGHTS = (_NEAR_MIDDLE + np.hypot(*_OFFSETS.T)) ** -2
+_TO_POLYNOMIAL = np.linalg.pinv(monomials(_OFFSETS)[:, 0] * _WEIGHTS[:, None]) * _WEIGHTS
 
 
 class Expansions:
@@ -265,8 +186,8 @@ class Expansions:
         self._points = points
         self._near = near
         self._speckles = speckles
-        self._far = cached(self._far_templates, 32)
-        self._cached = cached(self._expansion, 64)
+        self._far = cached(self._far_templates, TABLES_KEPT)
+        self._cached = cached(self._expansion, TABLES_KEPT)
 
     def __call__(self, point: ExpansionPoint) -> np.ndarray:
         return self._cached(point)
@@ -280,10 +201,8 @@ class Expansions:
         with serial_blas():  # the result is cached, and must not depend on who asks first
             is_near = abs(centre - self._near.centre).max() < TABLE_RANGE - EXPANSION_STEP / 4
             templates = self._near if is_near else self._far((round(point[0] / _BLOCK), round(point[1] / _BLOCK)))
-            values, along_x, along_y = (
-                np.tensordot(_TO_POLYNOMIAL, templates.at(centre + _OFFSETS, kind), 1)
-                for kind in (IMAGE, MOVED_X, MOVED_Y)
-            )
+            rows = _TO_POLYNOMIAL @ templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS)
+            values, along_x, along_y = rows.swapaxes(0, 1) @ templates.table[:BLURRED, None]
         values[0] += np.outer(CORE, self._speckles)
         x, y = self._points.T
         return np.array([values, along_x, along_y, x * along_y - y * along_x])

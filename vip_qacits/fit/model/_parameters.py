@@ -1,6 +1,6 @@
 """The parameters z that all frames share, and the instrument that they describe.
 
-A new optical term is one row of `PARAMETERS`, its effect in `BeamPath`, and its derivative in `Sensitivity`.
+A new optical term is one row of `PARAMETERS`, and its effect and its derivative in `BeamPath`.
 """
 
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vip_qacits.fit._settings import SETTINGS
-from vip_qacits.fit.model._coronagraph import LYOT_MODES, Coronagraph, Transfer, pixels_between
+from vip_qacits.fit._settings import Settings
+from vip_qacits.fit.model._coronagraph import LYOT_MODES, STOP_STEPS, Coronagraph, Transfer
 from vip_qacits.optics._lyot_stop import STOP_TERMS
 
 STATIC_MODES = 63  # of the wavefront that are fitted: up to the tenth radial order. Finer ones are left as speckles.
@@ -103,20 +103,16 @@ TERMS = OPTICS.stop
 SHARED = len(TABLE.name)
 
 
-@dataclass(frozen=True)
-class Beam:
+class Beam(NamedTuple):
     """Light of one wavelength and one polarisation, which does not interfere with the other beams.
 
     `colour` is its place in the band, from -1/2 to 1/2, and `share` its part of the light. `charge` picks one of a
-    `Transfer`'s matrices, and the mask passes the amplitudes `changed` and `unchanged`.
+    `Transfer`'s matrices, of which the first is that without the mask.
     """
 
-    wavenumber: float
     colour: float
     share: float
     charge: int
-    changed: float
-    unchanged: complex
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,21 +141,17 @@ class Instrument:
 
     def with_terms(self, terms: np.ndarray) -> "Instrument":
         """Return the instrument with other terms. Its stop is drawn anew, unless the field is linear in the change."""
-        if pixels_between(terms[EDGES], self.transfer.changes) <= SETTINGS.minimum.linear_stop:
+        if np.max(abs(terms[STOP] - self.transfer.changes) / STOP_STEPS) <= Settings.Minimum.linear_stop:
             return replace(self, terms=terms)
-        return replace(self, terms=terms, transfer=self.coronagraph.transfer(terms[EDGES]))
+        return replace(self, terms=terms, transfer=self.coronagraph.transfer(terms[STOP]))
 
-    def beams(self, broadband: bool = True) -> list[Beam]:
+    def without_aberrations(self) -> "Instrument":
+        """Return the instrument with a flat wavefront on both sides of the mask."""
+        return self.with_terms(np.r_[np.zeros(WAVEFRONT.stop), self.terms[WAVEFRONT.stop :]])
+
+    def beams(self, broadband: bool, masked: bool = True) -> list[Beam]:
         """Return the beams: at the central wavelength alone, or at two that stand for a flat band."""
-        train = self.coronagraph.train
-        colours = np.array([-1, 1]) / np.sqrt(12) if broadband and self.broadband and train.bandwidth else np.zeros(1)
-        charges = (1,) if self.polarised else (1, 2)
-        leak = complex(*self.terms[LEAK]) if self.polarised else 0
-        beams = []
-        for colour in colours:
-            wavenumber = 1 / (1 + colour * train.bandwidth)
-            half_step = train.phase_step(wavenumber) / 2
-            passed = np.sin(half_step), leak - 1j * np.cos(half_step)
-            share = 1 / (len(colours) * len(charges))
-            beams += [Beam(wavenumber, colour, share, charge, *passed) for charge in charges]
-        return beams
+        has_band = broadband and self.broadband and self.coronagraph.train.bandwidth
+        colours = np.array([-1, 1]) / np.sqrt(12) if has_band else np.zeros(1)
+        charges = [0] if not masked else [1] if self.polarised else [1, 2]
+        return [Beam(colour, 1 / (len(colours) * len(charges)), charge) for colour in colours for charge in charges]

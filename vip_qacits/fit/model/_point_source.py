@@ -12,14 +12,12 @@ An image is a quadratic form in the fields of the core's functions. Its change i
 change of those fields times their partners: sums of the same fields, conjugated, which do not depend on what changed.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
-from vip_qacits._work import side_by_side
-from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, DISPERSION, EDGES, LEAK, TERMS, Beam, Instrument
-from vip_qacits.fit.model._templates import BLURRED, IMAGE, MOVED_X, TILTS
+from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, DISPERSION, LEAK, Beam, Instrument
+from vip_qacits.fit.model._templates import BLURRED, IMAGE, MOVED_X
+
+_MAIN_FUNCTIONS = 21  # of the core, which hold all but a thousandth of a usual star's leak
 
 
 def phasor(angle: np.ndarray) -> np.ndarray:
@@ -32,7 +30,7 @@ def phasor(angle: np.ndarray) -> np.ndarray:
 
 
 def times_real(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Return real `left` [a, b] times complex `right` [b, c], at half the cost of a complex product."""
+    """Return the matrix product of a real `left` and a complex `right`, at half the cost of a complex product."""
     return (left @ np.ascontiguousarray(right).view(np.float32)).view(np.complex64)
 
 
@@ -42,156 +40,89 @@ def beat(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class BeamPath:
-    """One `beam`'s way to the `points`, for a star near the tilt `centre`."""
+    """One `beam`'s way to the `points`, for a star near the tilt `centre`. `wavefront` [node] is the diagonal of P."""
 
     def __init__(self, instrument: Instrument, beam: Beam, points: np.ndarray, centre: np.ndarray) -> None:
-        coronagraph = instrument.coronagraph
+        self._instrument = instrument
+        self._coronagraph = coronagraph = instrument.coronagraph
+        self._beam = beam
+        self._wavenumber = wavenumber = float(1 / (1 + beam.colour * coronagraph.train.bandwidth))
         terms = instrument.terms
-        self.beam = beam
-        self.slopes = instrument.transfer.slopes
-        self.angular = (2 * np.pi * beam.wavenumber * coronagraph.lyot.xy).astype(np.float32)
-        after = beam.wavenumber * coronagraph.lyot_modes @ terms[AFTER_MASK]
-        angle = after.astype(np.float32)[:, None] - self.angular @ points.T.astype(np.float32)
-        self.lens = phasor(angle) * np.float32(beam.wavenumber * np.sqrt(beam.share))  # [Lyot node, point]
+
+        angular = (2 * np.pi * wavenumber * coronagraph.lyot.xy).astype(np.float32)
+        after = (wavenumber * coronagraph.lyot_modes @ terms[AFTER_MASK]).astype(np.float32)
+        self.lens = phasor(after[:, None] - angular @ points.T.astype(np.float32))  # [Lyot node, point]
+        self.lens *= wavenumber * beam.share**0.5
+        # What multiplies the Lyot plane for the image itself, as it moves in x and y, and as it is blurred.
+        self._factors = np.array([np.ones(len(angular)), *(1j * angular.T), -(angular**2).sum(axis=1)], np.complex64)
 
         tilt = centre + beam.colour * terms[DISPERSION]
         before = coronagraph.modes[:, BEFORE_MASK] @ terms[BEFORE_MASK] + 2 * np.pi * coronagraph.entrance.xy @ tilt
-        self.wavefront = phasor(beam.wavenumber * before)
-        self.entrance = self.wavefront[:, None] * coronagraph.core.astype(np.float32)  # [node, function]
-        self.open_matrix = instrument.matrices[0]
-        self.matrix = self.masked(instrument.matrices)
-        self.lyot = self.matrix @ self.entrance  # [Lyot node, function]
-        self.core = self.lyot.T @ self.lens  # [function, point]
-        self.waves = coronagraph.waves(TILTS, beam.wavenumber)  # [function, table row]
+        self.wavefront = phasor(wavenumber * before)
+        self.matrix = self._pass_mask(instrument.matrices)
+        self._entrance = self.wavefront[:, None] * coronagraph.core  # [node, function]
+        self._lyot = self.matrix @ self._entrance  # [Lyot node, function]
+        self._core = self._lyot.T @ self.lens  # [function, point]
+        self._waves = coronagraph.waves(wavenumber)  # [function, tabulated tilt]
 
-    def masked(self, matrices: np.ndarray) -> np.ndarray:
+    def _pass_mask(self, matrices: np.ndarray) -> np.ndarray:
         """Return what the mask passes of a transfer's matrices, or of their slopes."""
-        if abs(self.beam.unchanged) < 1e-9:
-            return matrices[self.beam.charge]
-        return (
-            np.float32(self.beam.changed) * matrices[self.beam.charge] + np.complex64(self.beam.unchanged) * matrices[0]
-        )
+        half_step = self._coronagraph.train.phase_step(self._wavenumber) / 2
+        unchanged = complex(*self._instrument.terms[LEAK]) * self._instrument.polarised - 1j * np.cos(half_step)
+        if self._beam.charge == 0 or np.isclose(unchanged, 0):
+            return matrices[self._beam.charge]
+        return np.float32(np.sin(half_step)) * matrices[self._beam.charge] + np.complex64(unchanged) * matrices[0]
 
     def point_source(self) -> np.ndarray:
-        """Return [table row, point]: the image of a point source at each of the tabulated tilts."""
-        field = self.waves.T @ self.core
+        """Return [tabulated tilt, point]: the image of a point source."""
+        field = self._waves.T @ self._core
         return beat(field, field)
+
+    def table(self) -> np.ndarray:
+        """Return [4, tabulated tilt, point]: the same, and its change as it moves and as it is blurred."""
+        fields = self._waves.T @ ((self._factors[:, None] * self._lyot.T) @ self.lens)
+        slopes = fields[MOVED_X:BLURRED]
+        images = beat(fields, fields[IMAGE])
+        images[MOVED_X:BLURRED] *= 2
+        images[BLURRED] += beat(slopes, slopes).sum(axis=0)
+        return images
 
     def node_fields(self) -> np.ndarray:
         """Return [entrance node, point]: the field that each node sends to each point."""
         return self.wavefront[:, None] * (self.matrix.T @ self.lens)
 
-    def open_core(self) -> np.ndarray:
-        """Return [function, point]: the `core` without the mask."""
-        return (self.open_matrix @ self.entrance).T @ self.lens
+    def extended_sources(self, coherences: np.ndarray, wavefront: np.ndarray) -> np.ndarray:
+        """Return [5, source, point]: the images of light from many directions, with these mutual `coherences`.
 
-    def gradient_factors(self) -> np.ndarray:
-        """Return [3, Lyot node]: what multiplies the Lyot plane as the image moves in x and y, and is blurred."""
-        return np.array([*(1j * self.angular.T), -(self.angular**2).sum(axis=1)], np.complex64)
-
-    def table(self, lyot: np.ndarray) -> np.ndarray:
-        """Return [4, table row, point]: the images of the core functions' fields `lyot`, as `Templates` holds them."""
-        factors = np.r_[np.ones((1, len(lyot)), np.complex64), self.gradient_factors()]
-        cores = (factors[:, None] * lyot.T).reshape(-1, len(lyot)) @ self.lens
-        fields = self.waves.T @ cores.reshape(4, lyot.shape[1], -1)
-        slopes = fields[MOVED_X:BLURRED]
-        images = beat(fields, fields[IMAGE]) * np.array([1, 2, 2, 1], np.float32)[:, None, None]
-        images[BLURRED] += beat(slopes, slopes).sum(axis=0)
+        They are followed by their change as they move in x and y, and as the sources are tilted in x and y. If F holds
+        the nodes' fields, an image is the real part of F^H C F, and a change dF adds twice that of dF^H C F.
+        """
+        field, *moved = wavefront[:, None] * ((self.matrix.T * self._factors[:BLURRED, None]) @ self.lens)
+        tilted = 2j * np.pi * self._coronagraph.entrance.xy.T[:, :, None].astype(np.float32) * field
+        changes = np.array([field, *moved, *tilted]).transpose(2, 0, 1)
+        images = (changes @ np.ascontiguousarray(times_real(coherences, field.conj()).T)).real.transpose(1, 2, 0)
+        images[MOVED_X:] *= 2
         return images
 
+    def derivatives(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Differentiate the images that `weights` [image, tabulated tilt] make of the `point_source`.
 
-_MAIN_FUNCTIONS = 21  # of the core, which hold all but a thousandth of a usual star's leak
-
-
-@dataclass(frozen=True)
-class Derivatives:
-    """How some images change.
-
-    `terms` [image, term, point] is for the optical terms. `phase` [image, mode, point] is for every mode of the phase
-    before the mask, and `amplitude` [mode, point] for the same modes of the amplitude, in the first image alone.
-    """
-
-    terms: np.ndarray
-    phase: np.ndarray
-    amplitude: np.ndarray
-
-
-class Sensitivity:
-    """How the fields on an `instrument`'s `paths` change, from which any image's derivatives follow."""
-
-    def __init__(self, instrument: Instrument, paths: list[BeamPath]) -> None:
-        self._coronagraph = instrument.coronagraph
-        self._beams = side_by_side(lambda path: _BeamSensitivity(instrument, path), paths)
-
-    def derivatives(self, weights: np.ndarray) -> Derivatives:
-        """Differentiate the images that `weights` [image, table row] make of the table of a point source."""
-        return self._add_beams(side_by_side(lambda beam: beam.changes(beam.partners(weights)), self._beams))
-
-    def gradient(self, weights: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return [term]: the derivatives of the sum of those images times `factors` [image, point]."""
-        factors = factors[:, None].astype(np.float32)
-
-        def changes(beam: _BeamSensitivity) -> _Changes:
-            return beam.changes((factors * beam.partners(weights)).sum(axis=0, keepdims=True))
-
-        return self._add_beams(side_by_side(changes, self._beams)).terms[0].sum(axis=1, dtype=float)
-
-    def _add_beams(self, changes: list["_Changes"]) -> Derivatives:
-        """Add up the beams, and go from the nodes to the modes."""
-        terms, by_phase, by_amplitude, by_lyot_phase = (sum(others, first) for first, *others in zip(*changes))
-        modes = self._coronagraph.modes.T.astype(np.float32)
-        phase = modes @ by_phase
-        terms[:, BEFORE_MASK] = phase[:, BEFORE_MASK]
-        terms[:, AFTER_MASK] = self._coronagraph.lyot_modes.T.astype(np.float32) @ by_lyot_phase
-        return Derivatives(terms, phase, modes @ by_amplitude)
-
-
-class _Changes(NamedTuple):
-    """One beam's derivatives: by the `terms` other than the wavefront, and by the phase or amplitude at each node."""
-
-    terms: np.ndarray
-    by_phase: np.ndarray
-    by_amplitude: np.ndarray
-    by_lyot_phase: np.ndarray
-
-
-class _BeamSensitivity:
-    """The same for one `path`."""
-
-    def __init__(self, instrument: Instrument, path: BeamPath) -> None:
-        coronagraph = instrument.coronagraph
-        self._path = path
-        self._functions = coronagraph.core.astype(np.float32)
-        self._dispersing = (2 * np.pi * path.beam.colour * coronagraph.entrance.xy.T).astype(np.float32)
-        self._by_node = path.node_fields()
-        self._by_leak = path.open_core() if instrument.polarised else None
-
-        slopes = path.masked(path.slopes)
-        lyot = slopes.reshape(-1, slopes.shape[2]) @ path.entrance[:, :_MAIN_FUNCTIONS]
-        lyot = lyot.reshape(len(slopes), -1, _MAIN_FUNCTIONS).swapaxes(0, 1).reshape(len(path.lens), -1)
-        self._by_stop = (path.lens.T @ lyot).reshape(-1, len(slopes), _MAIN_FUNCTIONS)  # [point, term, function]
-
-    def partners(self, weights: np.ndarray) -> np.ndarray:
-        """Return [image, function, point]: the partners of the core's fields, in the images that `weights` make."""
-        path = self._path
-        coherence = (path.waves * weights[:, None].astype(np.float32)) @ path.waves.conj().T
-        return 2 * coherence @ path.core.conj()
-
-    def changes(self, partners: np.ndarray) -> _Changes:
-        """Return the derivatives of the images that have these `partners`."""
-        path = self._path
+        Return [image, any, point] by the phase at each entrance node, by that at each Lyot node, and by the optical
+        terms that follow the wavefront. Lastly return [node, point] by the amplitude, for the first image alone.
+        """
+        coherence = (self._waves * weights[:, None].astype(np.float32)) @ self._waves.conj().T
+        partners = 2 * coherence @ self._core.conj()
+        at_entrance = times_real(self._coronagraph.core, partners) * self.node_fields()
         # A phase multiplies a field by i, and by more in blue light.
-        per_phase = np.complex64(1j * path.beam.wavenumber)
-        at_entrance = times_real(self._functions, per_phase * partners)
-        at_entrance *= self._by_node
-        at_stop = path.lyot @ (per_phase * partners)
-        at_stop *= path.lens
-        by_phase = np.ascontiguousarray(at_entrance.real)
+        by_phase = -self._wavenumber * at_entrance.imag
+        by_lyot_phase = -self._wavenumber * (self._lyot @ partners * self.lens).imag
+        by_dispersion = (2 * np.pi * self._beam.colour * self._coronagraph.entrance.xy.T).astype(np.float32) @ by_phase
 
-        terms = np.zeros((len(partners), TERMS, partners.shape[2]), np.float32)
-        terms[:, DISPERSION] = self._dispersing @ by_phase
-        terms[:, EDGES] = (self._by_stop @ np.ascontiguousarray(partners[:, :_MAIN_FUNCTIONS].T)).T.real
-        if self._by_leak is not None:
-            by_leak = (self._by_leak * partners).sum(axis=1)
-            terms[:, LEAK] = np.stack([by_leak.real, -by_leak.imag], axis=1)
-        return _Changes(terms, by_phase, (at_entrance[0] / per_phase).real, np.ascontiguousarray(at_stop.real))
+        unmasked = (self._instrument.matrices[0] @ self._entrance).T @ self.lens
+        by_leak = (unmasked * partners).sum(axis=1, keepdims=True) * self._instrument.polarised
+
+        slopes = self._pass_mask(self._instrument.transfer.slopes)
+        lyot = np.tensordot(slopes, self._entrance[:, :_MAIN_FUNCTIONS], 1)
+        by_edges = (np.tensordot(self.lens, lyot, (0, 1)) @ np.ascontiguousarray(partners[:, :_MAIN_FUNCTIONS].T)).T
+        others = np.concatenate([by_dispersion, by_leak.real, -by_leak.imag, by_edges.real], axis=1)
+        return by_phase, by_lyot_phase, others, at_entrance[0].real

@@ -12,18 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from vip_qacits._warnings import NoStarError
+from vip_qacits._warnings import NoStarError, UnusableFramesError
+from vip_qacits.fit._given import Setup
 from vip_qacits.fit._pose_search import Magnified
 from vip_qacits.fit._resampler import Resampler, background_planes, project_out
-from vip_qacits.fit._settings import SETTINGS
-from vip_qacits.fit._solver import TINY
+from vip_qacits.fit._settings import TINY, Settings
 from vip_qacits.fit.model._templates import GLOW
-from vip_qacits.fit.training._solution import Setup, lie_on_a_sky
+from vip_qacits.fit.training._solution import TrainingData, lie_on_a_sky
 from vip_qacits.fit.training._starting_points import Proposal, Search
 from vip_qacits.frames._cube import Cube, binned, spread
 from vip_qacits.frames._peaks import brightest_spot, strongest_peak
 
-_DETECTION = SETTINGS.detection
+_DETECTION = Settings.Detection
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Sample:
     the offsets of a dither, and zeros for the rest.
     """
 
+    setup: Setup
     cube: Cube
     binning: int
     frames: np.ndarray
@@ -49,6 +50,29 @@ class Sample:
         """What was given of the poses of the `frames`."""
         return self.given[np.rint(self.times).astype(int)]
 
+    def read(
+        self, chosen: np.ndarray, poses: np.ndarray, resampler: Resampler
+    ) -> tuple[TrainingData, Resampler, np.ndarray]:
+        """Return the `chosen` frames at these `poses` for the training, the resampler of their points, and those kept.
+
+        The points that many frames lack are left out, and so are the frames that lack any other.
+        """
+        cutouts = resampler.reader.read(self.cube, self.frames[chosen], poses)
+        images, known = resampler.region(cutouts, poses, slack=-1)  # the outermost pixels have neighbours on one side
+        points = known.mean(axis=0) > _DETECTION.known_share
+        if known[:, points].all(axis=1).mean() < 0.5:
+            points = known.all(axis=0)
+        if points.mean() < _DETECTION.least_points:
+            raise UnusableFramesError(
+                f"Only {points.mean():.0%} of the area around the vortex can be used: the rest is outside the "
+                "frames, missing or saturated. Crop the frames less, or give the right vortex_xy."
+            )
+        kept = np.flatnonzero(known[:, points].all(axis=1))
+        chosen = chosen[kept]
+        unit = np.ptp(images[kept][:, points].mean(axis=0))
+        data = TrainingData(self.times[chosen], cutouts[kept], self.given_poses[chosen], unit, self.setup.given)
+        return data, replace(resampler, points=resampler.points[points]), kept
+
 
 @dataclass(frozen=True, eq=False)
 class Detection:
@@ -62,13 +86,13 @@ class Detection:
 
 def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
     """Yield each source that may be a star behind the mask. If the cube shows no source at all, raise an error."""
-    sample = _follow_dithers(_choose_sample(cube, setup), setup)
+    sample = _follow_dithers(_choose_sample(cube, setup))
     saw_light = False
-    for poses in _list_sources(sample, setup):
-        images, noise, on_a_sky = _read_regions(sample, poses, setup)
+    for poses in _list_sources(sample):
+        images, noise, on_a_sky = _read_regions(sample, poses)
         chosen = None
         for group in _group_frames(images):
-            search = _prepare_search(sample, group, poses, images[group], noise[group], setup)
+            search = _prepare_search(sample, group, poses, images[group], noise[group])
             if search is None:
                 continue
             saw_light = True
@@ -96,26 +120,21 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
 def _choose_sample(cube: Cube, setup: Setup) -> Sample:
     """Return a sample of the frames, in bins if the star is faint."""
     given = setup.given.poses(len(cube))
-    samples = []
-    signals = []
-    binning = 1
-    while True:
+    samples = {}
+    for binning in np.unique(np.minimum(_DETECTION.bins, len(cube))).tolist():
         bins = binned(cube, binning)
         count = _DETECTION.sample_frames if len(bins) > _DETECTION.whole_sequence else len(bins)
-        sample = Sample(bins, binning, spread(len(bins), count), given)
-        images, noise, _ = _read_regions(sample, next(_list_sources(sample, setup)), setup)
-        signal = np.quantile(_signal_to_noise(images, noise), _DETECTION.brighter_frames)
-        if signal > _DETECTION.enough_signal:
+        sample = Sample(setup, bins, binning, spread(len(bins), count), given)
+        images, noise, _ = _read_regions(sample, next(_list_sources(sample), sample.given_poses))
+        samples[sample] = np.quantile(_signal_to_noise(images, noise), _DETECTION.brighter_frames)
+        if samples[sample] > _DETECTION.enough_signal:
             return sample
-        samples.append(sample)
-        signals.append(signal)
-        if binning >= min(len(cube), _DETECTION.largest_bin):
-            return samples[np.argmax(np.array(signals) >= _DETECTION.good_bin * max(signals))]
-        binning = min(4 * binning, len(cube))  # which doubles the S/N
+    return next(sample for sample in samples if samples[sample] >= _DETECTION.good_bin * max(samples.values()))
 
 
-def _list_sources(sample: Sample, setup: Setup) -> Iterator[np.ndarray]:
-    """Yield poses [frame, 3] on each of the brightest sources in turn, and then on the middle of the frames."""
+def _list_sources(sample: Sample) -> Iterator[np.ndarray]:
+    """Yield poses [frame, 3] on each of the brightest sources in turn."""
+    setup = sample.setup
     poses = sample.given_poses
     if not setup.given.is_blind:
         yield poses
@@ -136,14 +155,11 @@ def _list_sources(sample: Sample, setup: Setup) -> Iterator[np.ndarray]:
             break
         spots.append(spot)
         yield poses + np.r_[spot, 0]
-    # Frames are mostly cropped about the vortex, whose leak may be lost in the rings of a bright companion.
-    middle = np.array(sample.cube.shape[:0:-1]) // 2
-    if all(np.hypot(*(middle - spot)) > _DETECTION.other_place * setup.sampling for spot in spots):
-        yield poses + np.r_[middle, 0]
 
 
-def _follow_dithers(sample: Sample, setup: Setup) -> Sample:
+def _follow_dithers(sample: Sample) -> Sample:
     """Return the sample with each frame's offset, if the star is dithered by more than the search can follow."""
+    setup = sample.setup
     if not setup.given.is_blind or sample.binning > 1:
         return sample
     peaks = [strongest_peak(sample.cube, frame, setup.sampling) for frame in sample.frames]
@@ -155,7 +171,7 @@ def _follow_dithers(sample: Sample, setup: Setup) -> Sample:
         return np.pad(np.where(np.isfinite(spots), spots, usual), ((0, 0), (0, 1)))
 
     def relative_variance(poses: np.ndarray) -> float:
-        images = _read_regions(sample, poses, setup)[0]
+        images = _read_regions(sample, poses)[0]
         images /= abs(images).max() or 1
         return images.var(axis=0).mean() / (np.mean(images**2) + TINY)
 
@@ -169,9 +185,9 @@ def _follow_dithers(sample: Sample, setup: Setup) -> Sample:
     return replace(sample, given=sample.given + every - every.mean(axis=0))
 
 
-def _read_regions(sample: Sample, poses: np.ndarray, setup: Setup) -> tuple[np.ndarray, np.ndarray, bool]:
+def _read_regions(sample: Sample, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the frames' fitting regions without their background, the noise of each, and whether they lie on a sky."""
-    resampler = Resampler.centred(setup.camera, setup.coronagraph.step, setup.sampling)
+    resampler = sample.setup.resampler(sample.setup.sampling)
     upright = poses * (1, 1, 0)
     cutouts = resampler.reader.read(sample.cube, sample.frames, upright)
     images, known = resampler.region(cutouts, upright)
@@ -185,7 +201,7 @@ def _read_regions(sample: Sample, poses: np.ndarray, setup: Setup) -> tuple[np.n
 
 
 def _prepare_search(
-    sample: Sample, group: np.ndarray, poses: np.ndarray, images: np.ndarray, noise: np.ndarray, setup: Setup
+    sample: Sample, group: np.ndarray, poses: np.ndarray, images: np.ndarray, noise: np.ndarray
 ) -> Search | None:
     """Return the search of a `group` of frames with these `images` and `noise`; None if it shows nothing but noise."""
     # As few frames as will do are averaged, since a companion moves and would be smeared.
@@ -197,9 +213,10 @@ def _prepare_search(
     last = np.argmax((signals > _DETECTION.clear_signal) | (counts == len(group)))
     averaged = np.sort(group[: last + 1])
 
-    step = setup.coronagraph.step * setup.sampling
-    reach = SETTINGS.search.radius * step + SETTINGS.search.furthest * setup.sampling
-    reader = setup.camera.reader(reach + 2, step * _DETECTION.finest_detail)
+    setup = sample.setup
+    step = setup.step * setup.sampling
+    reach = Settings.Search.radius * step + Settings.Search.furthest * setup.sampling
+    reader = setup.reader(reach, setup.sampling * _DETECTION.finest_detail)
     centre = poses[averaged].mean(axis=0)
     cutouts = reader.read(sample.cube, sample.frames[averaged], np.tile(centre, (len(averaged), 1)))
     image = Magnified(reader, cutouts, centre[:2], reach, step)

@@ -11,25 +11,27 @@ The speckles go the same way. That leaves about a hundred equations, which can b
 less damping.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
 from vip_qacits._work import Rounds
-from vip_qacits.fit._resampler import project_out
-from vip_qacits.fit._settings import SETTINGS, SMALL
-from vip_qacits.fit.model._components import square
+from vip_qacits.fit._settings import SMALL, Settings
+from vip_qacits.fit.model._components import multiply_each, square
 from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, TABLE, VORTEX
 from vip_qacits.fit.model._templates import CORE
-from vip_qacits.fit.training._covariance import GLOW_PROFILE, PIXEL_NOISE, inverse_root
-from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns, Weights
-from vip_qacits.fit.training._priors import Posterior, list_positive, multiply_each
+from vip_qacits.fit.training._covariance import GLOW_PROFILE, PIXEL_NOISE, RINGS, inverse_root
+from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns
+from vip_qacits.fit.training._priors import Posterior, list_positive
 from vip_qacits.fit.training._solution import CachedTemplates, Linearised, Solution, TrainingData
+from vip_qacits.fit.training._weights import Weights
 
-_MINIMUM = SETTINGS.minimum
-_RIDGE = 1e-11  # keeps equations solvable that only a prior of rounding size holds
+_MINIMUM = Settings.Minimum
+_RIDGE = 1e-10  # keeps equations solvable that only a prior of rounding size holds
 
 
 class NormalEquations:
@@ -59,86 +61,70 @@ class NormalEquations:
         self._speckle_inverse = inverse_root(normal[count:, count:] + np.eye(len(among_speckles)))
         self._coupling = self._speckle_inverse @ normal[count:, :count]
         self._of_frames = normal[:count, :count] - square(self._coupling)
-        self._reduced = self._of_frames + square(jacobian.priors)
-        self._shared_inverse = _inverse_root(self._reduced)
-        self.covariance = square(self._shared_inverse)  # the posterior's, of the shared parameters
-
-    @property
-    def log_determinant(self) -> float:
-        """Half the logarithm of the determinant of all the equations, with each frame counting by its weight."""
-        of_frames = np.log(self._own_inverse.diagonal(axis1=1, axis2=2)).sum() * self._jacobian.weight
-        return -float(
-            of_frames + np.log(self._speckle_inverse.diagonal()).sum() + np.log(self._shared_inverse.diagonal()).sum()
+        shared_inverse = inverse_root(self._of_frames + square(jacobian.priors), _RIDGE)
+        self.covariance = square(shared_inverse)  # the posterior's, of the shared parameters
+        # Half the logarithm of the determinant of all the equations, with each frame counting by its weight.
+        of_frames = np.log(self._own_inverse.diagonal(axis1=1, axis2=2)).sum() * jacobian.weight
+        self.log_determinant = (
+            -of_frames - np.log(np.r_[self._speckle_inverse.diagonal(), shared_inverse.diagonal()]).sum()
         )
 
     def step(self, here: Evaluation, damping: np.ndarray) -> Unknowns:
         """Return the step from `here`, with `damping` [unknown] added to the shared parameters' precision."""
         shared_side, speckle_side, own_side = self._reduce_sides(here)
-        inverse = _inverse_root(self._reduced + np.diag(damping))
-        shared = self._solve_bounded(inverse, shared_side - here.priors @ self._jacobian.priors, here.unknowns.shared)
+        shared = self._solve_shared(here, shared_side, np.diag(damping), 1)[0]
         speckles = (speckle_side - self._coupling @ shared) @ self._speckle_inverse
         own_side -= (self._overlaps @ np.r_[shared, speckles]).reshape(own_side.shape)
         return Unknowns(shared, speckles, (own_side[:, None] @ self._own_inverse)[:, 0])
 
     def posterior(self, here: Evaluation) -> Posterior:
         """Return what the frames say of the shared parameters, as seen from `here`."""
-        side = self._reduce_sides(here)[0]
-        values = here.unknowns.shared
+        return partial(self._solve_shared, here, self._reduce_sides(here)[0], 0)
 
-        def under(widening: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            priors = self._jacobian.priors / np.sqrt(widening)[:, None]
-            inverse = _inverse_root(self._of_frames + square(priors))
-            step = self._solve_bounded(inverse, side - here.priors / np.sqrt(widening) @ priors, values)
-            return step, square(inverse)
-
-        return under
-
-    def _reduce_sides(self, here: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _reduce_sides(self, here: Evaluation) -> tuple[np.ndarray, ...]:
         """Return the right-hand sides after the eliminations: of the shared parameters without priors, x and eta."""
         jacobian = self._jacobian
-        count = len(self._reduced)
         own_side = multiply_each(self._own_inverse, multiply_each(jacobian.own, here.frames) - here.unknowns.own)
         shared_side = multiply_each(jacobian.shared, here.frames).sum(axis=0)
         speckle_side = jacobian.speckles @ (jacobian.brightness @ here.frames)
         side = jacobian.weight * (np.r_[shared_side, speckle_side] - own_side.ravel() @ self._overlaps)
-        speckle_side = self._speckle_inverse @ (side[count:] - here.unknowns.speckles)
-        return side[:count] - jacobian.volume - speckle_side @ self._coupling, speckle_side, own_side
+        shared_side, speckle_side = np.split(side, [len(shared_side)])
+        speckle_side = self._speckle_inverse @ (speckle_side - here.unknowns.speckles)
+        return shared_side - speckle_side @ self._coupling, speckle_side, own_side
 
-    def _solve_bounded(self, inverse: np.ndarray, side: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Solve for the step that takes none of the positive `values` below zero, given the matrix's `inverse` root."""
-        free = (inverse @ side) @ inverse
+    def _solve_shared(
+        self, here: Evaluation, side: np.ndarray, damping: ArrayLike, widening: ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the step of the shared parameters that leaves the positive ones so, and the root of their covariance.
+
+        The variances of the priors are multiplied by `widening`.
+        """
+        values = here.unknowns.shared
+        weighted = self._jacobian.priors.T / widening
+        inverse = inverse_root(self._of_frames + weighted @ self._jacobian.priors + damping, _RIDGE)
+        free = (inverse @ (side - weighted @ here.priors)) @ inverse
         # The multipliers of the bounds solve a small non-negative problem of their own, which is several times faster
         # than scipy.optimize.lsq_linear on the whole.
         columns = inverse[:, self._positive]
         size = np.linalg.norm(columns, axis=0)
-        root = np.linalg.cholesky(square(columns / size) + 10 * _RIDGE * np.eye(len(size)))
+        root = np.linalg.cholesky(square(columns / size) + _RIDGE * np.eye(len(size)))
         shortfall = linalg.solve_triangular(root, -(values + free)[self._positive] / size, lower=True)
-        multipliers = optimize.nnls(root.T, shortfall, maxiter=1000)[0] / size
-        step = free + (columns @ multipliers) @ inverse
-        step[self._positive] = np.maximum(step[self._positive], -values[self._positive])  # but for rounding, it is
-        return step
+        multipliers = optimize.nnls(root.T, shortfall, maxiter=len(side))[0] / size
+        return free + (columns @ multipliers) @ inverse, inverse
 
     def variances(self, shared: np.ndarray, own: np.ndarray) -> np.ndarray:
         """Return the posterior variance of some sums of the unknowns, leaving out each frame's own noise.
 
         Each sum has the factors `shared` [sum, unknown] and `own` [sum, frame, own parameter].
         """
-        count = shared.shape[1]
         in_units = multiply_each(self._own_inverse, own).reshape(len(own), -1)
-        through = np.pad(shared, ((0, 0), (0, len(self._coupling)))) - in_units @ self._overlaps
-        of_speckles = through[:, count:] @ self._speckle_inverse.T
-        of_shared = (through[:, :count] - of_speckles @ self._coupling) @ self._shared_inverse.T
-        return (of_speckles**2).sum(axis=1) + (of_shared**2).sum(axis=1)
+        of_shared, of_speckles = np.split(-in_units @ self._overlaps, [shared.shape[1]], axis=1)
+        of_speckles = of_speckles @ self._speckle_inverse.T
+        of_shared += shared - of_speckles @ self._coupling
+        return np.sum(of_speckles**2, axis=1) + np.sum(of_shared @ self.covariance * of_shared, axis=1)
 
 
-def _inverse_root(normal: np.ndarray) -> np.ndarray:
-    """Return `inverse_root` of a matrix whose unknowns have very different units."""
-    scale = normal.diagonal() ** -0.5
-    return inverse_root(normal * np.outer(scale, scale) + _RIDGE * np.eye(len(scale))) * scale
-
-
-@dataclass(frozen=True)
-class Variances:
+class Variances(NamedTuple):
     """The posterior variances of the mean star's x and y in (lambda/D)^2, of the flux's logarithm, and of the gain.
 
     The gain is the scale of the star's motion about its mean.
@@ -152,8 +138,8 @@ class Variances:
 class LevenbergMarquardt:
     """The rounds that fit the frames in `data`, from one starting `solution`.
 
-    It goes on from an `earlier` fit, or else is one of several that are compared. `penalty` is minus the logarithm of
-    its prior odds among those. Templates that were `cached` are used for as long as they serve.
+    It goes on from the weights of an `earlier` fit, or else is one of several that are compared. `penalty` is minus the
+    logarithm of its prior odds among those. Templates that were `cached` are used for as long as they serve.
 
     Attributes
     ----------
@@ -172,39 +158,30 @@ class LevenbergMarquardt:
         much the last round lowered it.
     """
 
-    weights: Weights
-    linearised: Linearised
-    variances: Variances
-    covariance: np.ndarray
-
     def __init__(
         self,
         data: TrainingData,
         solution: Solution,
-        earlier: Self | None = None,
+        earlier: Weights | None = None,
         penalty: float = 0.0,
         cached: CachedTemplates | None = None,
     ) -> None:
         self.data = data
         self.solution = solution
         self.rounds = 0
-        self.cost = self.fall = self.gain = self.misfit = self._last_move = np.inf
+        self.cost = self.fall = self.gain = self.misfit = self._move = np.inf
         self.converged = False
         self.penalty = penalty
         self._cached = cached
-        self._move = np.zeros(3)
-        self._is_final = earlier is not None
+        self._last = earlier
         self._damping = _MINIMUM.later_damping if earlier else _MINIMUM.first_damping
-        self._last: tuple[Weights, Posterior] | None = earlier._last if earlier else None  # noqa: SLF001
 
     def converge(self, rounds: Rounds) -> None:
         """Go on until the rounds have converged, or have reached their limit."""
-        while not self.converged and self.rounds < _MINIMUM.most_rounds:
-            phase = self.solution.phase
+        # Bending a wavefront that no telescope has still further would only hide a vortex that was given wrongly.
+        most_phase = max(self.solution.phase, _MINIMUM.hopeless_phase)
+        while not self.converged and self.rounds < _MINIMUM.most_rounds and self.solution.phase <= most_phase:
             rounds.run([self.advance])
-            # No telescope has such a wavefront, and bending it further would only hide a vortex that was given wrongly.
-            if self.solution.phase > max(phase, _MINIMUM.hopeless_phase):
-                return
 
     def advance(self) -> None:
         """Make one round."""
@@ -212,34 +189,31 @@ class LevenbergMarquardt:
         before = replace(self.solution, instrument=instrument.with_terms(instrument.terms))
         self.linearised = Linearised(self.data, before, self._cached)
         self._cached = self.linearised.cached
-        correlation_time = None if self._is_final else SETTINGS.comparison.correlation_time
         is_late = self.rounds >= _MINIMUM.late_rounds
-        self.weights = Weights(self.data, before, self.linearised, self._last, correlation_time, is_late)
-        objective = Objective(before, self.linearised, self.weights)
-        equations = NormalEquations(objective.jacobian, list_positive(before))
+        self.weights = self._last = Weights(self.linearised, self._last, is_late)
+        objective = Objective(self.weights)
+        equations = NormalEquations(objective.differentiate(), list_positive(before))
         self.covariance = equations.covariance
+        self.variances = _marginalise(before, objective, equations)
 
         start = objective.start()
         end = self._find_lower_point(objective, equations, start)
-        self.variances = _marginalise(before, objective, equations)
-        # The weights and the solution can chase each other to and fro, and then the minimum lies half way.
-        move = self._measure_move(before, objective.solution(end))
-        if self.rounds >= _MINIMUM.early_rounds and move @ self._move < -(self._move @ self._move) / 2:
-            end = objective(start.unknowns.plus(end.unknowns.plus(start.unknowns, -1), 0.5))
-            move /= 2
-        self._move = move
-        self.solution = objective.solution(end)
+        if is_late:  # the priors and the solution can chase each other to and fro, and the minimum lies half way
+            end = objective(Unknowns(*((first + last) / 2 for first, last in zip(start.unknowns, end.unknowns))))
+        self.solution = objective.solution(end.unknowns)
         self.rounds += 1
-        self._last = self.weights, equations.posterior(end)
-        cost = end.value + equations.log_determinant + _normalise(self.weights, before) + self.penalty
+        self.weights.priors.posterior = equations.posterior(end)
+        cost = end.value + equations.log_determinant + self.weights.normalisation
+        cost += Settings.Comparison.temperature * self.penalty
         self.gain = self.cost - cost
         self.cost = cost
         self.fall = start.value - end.value
-        self.misfit = self._compare_with_starlight(end.misfit)
-        length = float(np.linalg.norm(move))
-        is_on_its_way = self.fall > _MINIMUM.settled_fall and not is_late
-        self.converged = self._last_move + length < _MINIMUM.settled_move and not is_on_its_way
-        self._last_move = length
+        self.misfit = self.linearised.share_of_starlight(end.misfit)
+        move = self._measure_move(before)
+        self.converged = bool(
+            move + self._move < _MINIMUM.settled_move and (self.fall < _MINIMUM.settled_fall or is_late)
+        )
+        self._move = move
 
     def _find_lower_point(self, objective: Objective, equations: NormalEquations, start: Evaluation) -> Evaluation:
         """Return a point at which U is lower, or `start` if no step finds one."""
@@ -252,17 +226,17 @@ class LevenbergMarquardt:
                 return best
         return start
 
-    def _measure_move(self, before: Solution, after: Solution) -> np.ndarray:
-        """Return the change of the mean star's x and y, and of the flux, in units of their errors."""
-        star_variance = self.variances.star.sum() + 2 * SETTINGS.errors.error_floor**2
-        flux_variance = self.variances.flux + SETTINGS.priors.psf_flux**2  # a PSF would not know the flux better
-        shift = (after.mean_star - before.mean_star) / before.resampler.sampling
-        return np.r_[shift / np.sqrt(star_variance), np.log(after.flux / before.flux) / np.sqrt(flux_variance)]
+    def _measure_move(self, before: Solution) -> float:
+        """Return how far the mean star and the flux have moved together, in units of their errors."""
+        star_variance = self.variances.star.sum() + 2 * Settings.Errors.error_floor**2
+        flux_variance = self.variances.flux + Settings.Priors.psf_flux**2  # a PSF would not know the flux better
+        shift = (self.solution.mean_star - before.mean_star) / before.resampler.sampling
+        return np.sqrt(shift @ shift / star_variance + np.log(self.solution.flux / before.flux) ** 2 / flux_variance)
 
     @property
     def glow(self) -> float:
         """The peak of the mask's glow over that of the starlight."""
-        return float(self.linearised.glow.max() / self.linearised.starlight.max())
+        return self.linearised.glow.max() / self.linearised.starlight.max()
 
     @property
     def star_stands_out(self) -> bool:
@@ -270,28 +244,23 @@ class LevenbergMarquardt:
 
         Any bright thing near the mask can pass for a fixed pattern or a companion, beside a star that is not there.
         """
-        brightest = max(self.weights.static.companions.max(), self.weights.changing.companions.max())
-        is_detected = self.variances.flux < SETTINGS.detection.undetected**2
-        return bool(is_detected and brightest < SETTINGS.detection.outshone * self.solution.flux)
+        brightest = max(self.weights.static.fluxes.max(), self.weights.changing.fluxes.max())
+        is_detected = self.variances.flux < Settings.Detection.undetected**2
+        return bool(is_detected and brightest < Settings.Detection.outshone * self.solution.flux)
 
     @property
     def unexplained_share(self) -> float:
-        """The rms of what the optics and any companion leave of the mean image, over the rms of the starlight."""
-        return self._compare_with_starlight(self.solution.speckles - sum(self.split_speckles()))
-
-    def _compare_with_starlight(self, image: np.ndarray) -> float:
-        """Return the rms of an image over that of the starlight, both without a background plane."""
-        rms, starlight = project_out(self.linearised.planes, np.array([image, self.linearised.starlight])).std(axis=1)
-        return float(rms / max(starlight, np.sqrt(self.weights.covariance.floor)))
+        """The rms of what the optics, companions and rings leave of the mean image, over the rms of the starlight."""
+        return self.linearised.share_of_starlight(self.solution.speckles - sum(self.split_speckles()))
 
     def split_speckles(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the parts of the static speckles that look like a fixed pattern or a glow, and like companions."""
+        """Return the parts of the speckles that look like a fixed pattern or glow, and like companions or rings."""
         weights = self.weights
         pull = linalg.cho_solve((weights.static_root, True), self.solution.speckles)
         fixed = GLOW_PROFILE if self.data.is_one_frame else np.r_[GLOW_PROFILE, PIXEL_NOISE]  # noise is no pattern
-        companions = self.linearised.cached.companions
-        of_companions = sum(companions.covariance(noise.companions) for noise in (weights.static, weights.changing))
-        return weights.covariance.part(weights.static.variances, fixed) @ pull, of_companions @ pull
+        of_sky = self.linearised.cached.companions.covariance(weights.static.fluxes) + weights.companions
+        of_sky += Settings.Covariance.ring_belief * weights.covariance.part(weights.static.variances, RINGS)
+        return weights.covariance.part(weights.static.variances, fixed) @ pull, of_sky @ pull
 
 
 def _step_down(
@@ -300,7 +269,8 @@ def _step_down(
     """Take a step of this `length`, and then correct it with the same derivatives for as long as that pays."""
     best = start
     for number in range(1 + _MINIMUM.most_corrections):
-        unknowns = best.unknowns.plus(equations.step(best, damping), length)
+        step = equations.step(best, damping)
+        unknowns = Unknowns(*(here + length * change for here, change in zip(best.unknowns, step)))
         if not objective.allows(unknowns):
             break
         reached = objective(unknowns)
@@ -311,15 +281,6 @@ def _step_down(
         if number > 0 and not gain > _MINIMUM.small_gain * max(1, start.value - best.value):
             break
     return best
-
-
-def _normalise(weights: Weights, solution: Solution) -> float:
-    """Return the terms of minus the log-posterior that are constant within a round, but differ between solutions."""
-    # The frames are in flux per (lambda/D)^2, but are compared in flux per pixel.
-    per_point = np.log(weights.variance_scale) / 2 - 2 * np.log(solution.resampler.sampling)
-    per_frame = weights.log_volume + (len(weights.whiten) - 3) * per_point
-    of_frames = per_frame[1:].sum() / weights.correlation_time + per_frame[0]
-    return float(of_frames + np.log(weights.priors.variances).sum() / 2 + weights.priors.cost)
 
 
 def _marginalise(solution: Solution, objective: Objective, equations: NormalEquations) -> Variances:
@@ -339,4 +300,4 @@ def _marginalise(solution: Solution, objective: Objective, equations: NormalEqua
     variances = equations.variances(*(np.concatenate(np.tensordot(regression.T, part, 1)) for part in (shared, own)))
     flux = CORE @ equations.covariance[AMPLITUDES, AMPLITUDES] @ CORE / solution.flux**2
     # One frame has no motion, but the scale of a later frame's would be that of the flux.
-    return Variances(variances[:2], float(flux), float(2 * variances[2:].sum() if count > 1 else flux))
+    return Variances(variances[:2], flux, 2 * variances[2:].sum() if count > 1 else flux)

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vip_qacits._warnings import UnusableFramesError
 from vip_qacits.fit._given import Given
-from vip_qacits.fit._resampler import Camera, Resampler, background_planes, project_out
-from vip_qacits.fit._settings import SETTINGS
+from vip_qacits.fit._resampler import Resampler, background_planes, project_out
+from vip_qacits.fit._settings import ROUNDING, Settings
 from vip_qacits.fit.model._components import Companions, companion_places, square
-from vip_qacits.fit.model._coronagraph import Coronagraph
-from vip_qacits.fit.model._long_exposure import Fields
-from vip_qacits.fit.model._parameters import AMPLITUDES, BLUR, GEOMETRY, OPTICS, SHARED, TABLE, WAVEFRONT, Instrument
-from vip_qacits.fit.model._templates import BESIDE_CORE, CORE, GLOW, IMAGE, MOVED_X, MOVED_Y, TEMPLATES, Mixture
+from vip_qacits.fit.model._long_exposure import Fields, open_flux
+from vip_qacits.fit.model._parameters import AMPLITUDES, BLUR, EDGES, TABLE, WAVEFRONT, Instrument
+from vip_qacits.fit.model._templates import CORE, GLOW, IMAGE, MASKED, MOVED_X, MOVED_Y, TEMPLATES, UNMASKED, Templates
 from vip_qacits.frames._cutouts import Cutouts
 
 # One frame's parameters. Its motion is a shift of the vortex and a turn of the pupil.
@@ -23,17 +21,6 @@ TURN = SHIFT.stop
 MOTION = slice(SHIFT.start, TURN + 1)
 
 _MOST_PATTERNS = 6  # in which frames differ: their mean, two tilts, the jitter, and two squares of the tilt
-_FAINT_PATTERN = 1e-7  # of the mean frame's power: single precision holds no fainter one
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """The `coronagraph`, the `camera` and the `sampling` as they were described, and what else was `given`."""
-
-    coronagraph: Coronagraph
-    camera: Camera
-    sampling: float
-    given: Given
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,36 +42,27 @@ class TrainingData:
         return len(self.times) == 1
 
     @property
-    def pixel_noise(self) -> float:
-        """The rms noise of a usual pixel, in the cube's units."""
-        return float(np.median(self.cutouts.noise * self.cutouts.unit))
+    def correlation_time(self) -> float:
+        """Tau: how many of the frames count as one. It is two at least, since speckles last for a few."""
+        return max(len(self.times) / Settings.Covariance.most_independent, min(len(self.times), 2))
+
+
+def pixel_noise(cutouts: Cutouts) -> float:
+    """Return the rms noise of a usual pixel, in the cube's units."""
+    return np.median(cutouts.noise * cutouts.unit)
 
 
 def lie_on_a_sky(cutouts: Cutouts) -> bool:
     """Say whether the background is brighter than what stands on it, as a thermal sky is. The mask then glows too."""
-    return bool(np.median(cutouts.plane[:, 0] / cutouts.unit) > 1)
-
-
-def choose_usable(resampler: Resampler, cutouts: Cutouts, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return which frames and points to use: not the points that many frames lack, nor the frames that lack others."""
-    limits = SETTINGS.registration
-    known = resampler.region(cutouts, poses, slack=-1)[1]  # the outermost pixels have neighbours on one side only
-    points = known.mean(axis=0) > limits.known_share
-    if known[:, points].all(axis=1).mean() < 0.5:
-        points = known.all(axis=0)
-    if points.mean() < limits.least_points:
-        raise UnusableFramesError(
-            f"Only {points.mean():.0%} of the area around the vortex can be used: the rest is outside the "
-            "frames, missing or saturated. Crop the frames less, or give the right vortex_xy."
-        )
-    return np.asarray(known[:, points].all(axis=1)), points
+    return np.median(cutouts.plane[:, 0] / cutouts.unit) > 1
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
     """Where the frames are `expected` [frame, 3], and by how much they `scatter` [3] about that.
 
-    The scatter is in lambda/D and radians. `variance` is the error of the vortex's drift, in (lambda/D)^2.
+    The scatter is in lambda/D and radians. `variance`, in (lambda/D)^2, is the error of the vortex's drift, or that of
+    a scatter that the noise may hide.
     """
 
     expected: np.ndarray
@@ -122,7 +100,7 @@ class Solution:
     @property
     def flux(self) -> float:
         """The mean flux in the star's core."""
-        return float(self.shared[AMPLITUDES] @ CORE)
+        return self.shared[AMPLITUDES] @ CORE
 
     @property
     def phase(self) -> float:
@@ -136,52 +114,41 @@ class Solution:
 
 
 class CachedTemplates:
-    """The images that are slow to compute and change little, so that several rounds can share them.
-
-    They are from the `fields` at these `points`, for a star at the tilt `centre` and these optical `terms`.
+    """The images of some `fields` that are slow to compute and change little, so that several rounds can share them.
 
     Attributes
     ----------
-    slopes : ndarray
-        Those of the `DiffuseLight`.
     companions : Companions
-    second_order, disk : ndarray, shape (point, point)
-        The covariances of the light that an aberration makes on its own, and of a smooth circumstellar disk.
+    second_order, disks : ndarray, shape (point, point), and a list of such
+        The covariances of the light that an aberration makes on its own, and of a smooth disk and of rings.
     open_flux : ndarray, shape (template,)
         What each template would have without the mask, in the window in which a PSF is measured.
     """
 
-    def __init__(self, fields: Fields, points: np.ndarray, centre: np.ndarray, terms: np.ndarray) -> None:
-        self._points = points
-        self._centre = centre
-        self._terms = terms
-        diffuse = fields.diffuse_light()
-        self._smooth = diffuse.images()
-        self.slopes = diffuse.slopes()
+    def __init__(self, fields: Fields) -> None:
+        self._fields = fields
+        self._diffuse = fields.diffuse_light()
         self.companions = Companions(fields.sources(companion_places()))
         self.second_order = fields.second_order_speckles()
-        self.disk = self.companions.disk_covariance()
-        self.open_flux = fields.open_flux()
+        self.disks = self.companions.disk_covariances()
+        self.open_flux = open_flux(fields.instrument)
 
-    def serves(self, points: np.ndarray, centre: np.ndarray, terms: np.ndarray) -> bool:
-        """Say whether the images are good enough for a solution that has moved on to these."""
-        change = terms - self._terms
-        shift = max(np.linalg.norm(points - self._points, axis=1).mean(), np.linalg.norm(centre - self._centre))
+    def serves(self, fields: Fields) -> bool:
+        """Say whether the images are good enough for other `fields`."""
+        change = fields.instrument.terms - self._fields.instrument.terms
+        shift = np.linalg.norm(fields.points - self._fields.points, axis=1).mean()
         return bool(
-            shift < SETTINGS.minimum.stale_shift
-            and np.linalg.norm(change[WAVEFRONT]) < SETTINGS.minimum.stale_phase
-            and abs(change[TABLE.unit[OPTICS] == "D"]).max() < SETTINGS.minimum.stale_stop
+            max(shift, np.linalg.norm(fields.centre - self._fields.centre)) < Settings.Minimum.stale_shift
+            and np.linalg.norm(change[WAVEFRONT]) < Settings.Minimum.stale_phase
+            and abs(change[EDGES][TABLE.unit[EDGES] == "D"]).max() < Settings.Minimum.stale_stop
         )
 
-    def smooth_at(self, points: np.ndarray, centre: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """Return the images of the `DiffuseLight` for points, a centre and terms that have changed a little."""
-        smooth = self._smooth.copy()
-        x, y = (points - self._points).T
-        smooth[IMAGE, 0] -= x * smooth[MOVED_X, 0] + y * smooth[MOVED_Y, 0]
-        smooth[IMAGE, 0] += np.tensordot(centre - self._centre, smooth[IMAGE, 1:], 1)
-        slopes = self.slopes[1:]  # the first is the unocculted star's, which every round computes anew
-        smooth[IMAGE, 0, : len(slopes)] += (terms - self._terms) @ slopes
-        return smooth
+    def templates(self, fields: Fields, blur: float = 0.0) -> Templates:
+        """Return the templates of other `fields`, with the halos and the glow moved to their points."""
+        diffuse = self._diffuse.copy()
+        x, y = (fields.points - self._fields.points).T
+        diffuse[IMAGE] -= x * diffuse[MOVED_X] + y * diffuse[MOVED_Y]
+        return fields.templates(diffuse, blur)
 
 
 class Linearised:
@@ -189,88 +156,77 @@ class Linearised:
 
     Attributes
     ----------
-    observed, residual : ndarray, shape (frame, point)
-        The frames I_i, and what the model leaves of them, r_i, up to a background plane.
+    observed, residual, changing : ndarray, shape (frame, point)
+        The frames I_i; what the model leaves of them, r_i, up to a background plane; and that less its mean.
     design : ndarray, shape (frame, parameter, point)
         The derivatives by each frame's own parameters.
-    by_scale_and_blur : ndarray, shape (frame, 2, point)
-        The derivatives by the logarithm of the sampling, and by the blur.
-    derivatives : Derivatives
-        Those of the star's core by the optical terms, for each pattern in which the frames differ. The first pattern
-        is their mean.
-    shares, slopes : ndarray, shapes (frame, part) and (part, term, point)
-        Their product is each frame's derivative by the optical terms. The parts are the patterns, and the templates
-        beside the core.
+    by_geometry, by_scale_and_blur : ndarray, shapes (5, row, point) and (2, frame, point)
+        How the templates' table changes as the image moves in x and y, turns, grows and is blurred; and how the frames
+        change with the last two.
+    patterns, derivatives : ndarray, shape (frame, pattern), and Derivatives
+        The few ways in which the frames differ, of which the first is their mean; and the derivatives of each by the
+        optical terms. Only the star's core is taken to change with those.
     brightness : ndarray, shape (frame,)
         f_i: each frame's core over the mean, which scales the static speckles.
     starlight, glow : ndarray, shape (point,)
         The two parts of the mean model.
+    floor : float
+        The variance of the tables' errors at each point, below which nothing can be told.
     """
 
     def __init__(self, data: TrainingData, solution: Solution, cached: CachedTemplates | None = None) -> None:
-        resampler = solution.resampler
+        self.data = data
+        self.solution = solution
         amplitudes = solution.amplitudes
-        self.points = resampler.points
+        self.points = solution.resampler.points
         self.planes = background_planes(self.points)
-        self.observed = resampler.region(data.cutouts, solution.poses)[0] / data.unit
+        self.observed = solution.resampler.region(data.cutouts, solution.poses)[0] / data.unit
 
-        centre = solution.tilt.mean(axis=0)
-        fields = Fields(solution.instrument, self.points, centre)
-        terms = solution.instrument.terms
-        if cached is None or not cached.serves(self.points, centre, terms):
-            cached = CachedTemplates(fields, self.points, centre, terms)
-        self.cached = cached
-        self.templates = templates = fields.templates(
-            cached.smooth_at(self.points, centre, terms), solution.shared[BLUR]
+        fields = Fields(solution.instrument, self.points, solution.tilt.mean(axis=0))
+        self.cached = cached if cached and cached.serves(fields) else CachedTemplates(fields)
+        self.templates = templates = self.cached.templates(fields, solution.shared[BLUR])
+        image, moved_x, moved_y, blurred = templates.table
+        x, y = self.points.T
+        turned = x * moved_y - y * moved_x
+        self.by_geometry = np.array(
+            [moved_x, moved_y, turned, x * moved_x + y * moved_y - 2 * image, blurred], np.float32
         )
 
-        self.mixture = templates.mixture(amplitudes, solution.tilt)
-        by_tilt = [templates.images(templates.mixture(amplitudes, solution.tilt, axis)) for axis in (0, 1)]
-        *by_motion, by_scale, by_blur = self.by_geometry(self.mixture)
-        self.design = np.concatenate([templates.at(solution.tilt), np.stack([*by_tilt, *by_motion], axis=1)], axis=1)
-        self.by_scale_and_blur = np.stack([by_scale, by_blur], axis=1)
+        mixture = templates.mixture(amplitudes, solution.tilt)
+        by_motion, self.by_scale_and_blur = np.split(mixture @ self.by_geometry, [3])
+        by_pose = np.r_[templates.by_tilt(amplitudes, solution.tilt), by_motion]
+        self.design = np.concatenate([templates.at(solution.tilt), by_pose.swapaxes(0, 1)], axis=1)
+        self.patterns = _find_patterns(mixture[:, MASKED], image)
+        self.derivatives = fields.derivatives(self.patterns.T @ mixture[:, MASKED] / len(mixture))
 
-        patterns = self._find_patterns()
-        self._sensitivity = fields.sensitivity()
-        self.derivatives = self._sensitivity.derivatives(patterns.T @ self.mixture.masked / len(patterns))
-        self.shares = np.c_[patterns, amplitudes[:, BESIDE_CORE]]
-        self.slopes = np.concatenate([self.derivatives.terms, cached.slopes])
-
-        model = templates.images(self.mixture)
+        model = mixture @ image
         self.glow = amplitudes[:, GLOW].mean(axis=0) @ self.design[0, GLOW]
         self.starlight = model.mean(axis=0) - self.glow
-        core = (amplitudes @ CORE).clip(SETTINGS.flags.trace_of_star * solution.flux)
+        core = (amplitudes @ CORE).clip(Settings.Flags.trace_of_star * solution.flux)
         self.brightness = core / core.mean()
         self.residual = project_out(self.planes, self.observed - model - np.outer(self.brightness, solution.speckles))
+        self.changing = self.residual - np.outer(self.brightness, self.residual.mean(axis=0))
 
-    def _find_patterns(self) -> np.ndarray:
-        """Return [frame, pattern]: ones, and the principal components of how the frames differ, with unit rms."""
-        # The unocculted star shows a change of tilt even where the mask nulls it.
-        images = self.mixture.masked @ np.c_[self.templates.masked[IMAGE], self.templates.unmasked[IMAGE] / 10]
-        power, vectors = np.linalg.eigh(square((images - images.mean(axis=0)).T))
-        components = vectors[:, power > _FAINT_PATTERN * np.sum(images**2)][:, :-_MOST_PATTERNS:-1]
-        return np.c_[np.ones(len(images)), components * np.sqrt(len(images))]
+        star_peak = solution.flux * image[UNMASKED].max()
+        # That of the frames and not of the model, or a solution could gain by calling the starlight speckles.
+        peak = np.ptp(project_out(self.planes, self.observed.mean(axis=0)))
+        self.floor = (Settings.Covariance.table_accuracy * peak) ** 2 + (
+            Settings.Covariance.null_depth * star_peak
+        ) ** 2
 
-    def by_geometry(self, mixture: Mixture) -> np.ndarray:
-        """Return [5, frame, point]: how a `mixture` changes as it moves in x and y, turns, grows, and is blurred."""
-        image, moved_x, moved_y, blurred = self.templates.images(mixture, slice(None))
-        x, y = self.points.T
-        return np.array([moved_x, moved_y, x * moved_y - y * moved_x, x * moved_x + y * moved_y - 2 * image, blurred])
+    def share_of_starlight(self, image: np.ndarray) -> float:
+        """Return the rms of an image over that of the starlight, both without a background plane."""
+        rms, starlight = project_out(self.planes, np.array([image, self.starlight])).std(axis=1)
+        return float(rms / max(starlight, np.sqrt(self.floor)))
 
-    def gradient(self, amplitudes: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        """Return the derivatives, by the shared parameters, of a sum over some images and their points.
 
-        The images are of a star at the mean tilt with these `amplitudes` [image, template], and count with these
-        `factors` [image, point].
-        """
-        mixture = self.templates.mixture(amplitudes, np.tile(self.templates.centre, (len(amplitudes), 1)))
-        gradient = np.zeros(SHARED)
-        gradient[OPTICS] = self._sensitivity.gradient(mixture.masked, factors)
-        gradient[OPTICS] += np.einsum("tp,tkp->k", amplitudes[:, BESIDE_CORE].T @ factors, self.cached.slopes)
-        gradient[GEOMETRY] = np.tensordot(self.by_geometry(mixture), factors, 2)
-        return gradient
+def _find_patterns(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return [frame, pattern]: ones, and the principal components of how the frames differ, with unit rms.
 
-    @property
-    def changing(self) -> np.ndarray:
-        """The residuals less what they have in common."""
-        return self.residual - np.outer(self.brightness, self.residual.mean(axis=0))
+    The frames are these `weights` [frame, tabulated tilt] on the point source of a `table`.
+    """
+    # The unocculted star shows a change of tilt even where the mask nulls it.
+    images = weights @ np.c_[table[MASKED], table[UNMASKED] / 10]
+    power, vectors = np.linalg.eigh(square((images - images.mean(axis=0)).T))
+    components = vectors[:, power > ROUNDING**2 * np.sum(images**2)][:, :-_MOST_PATTERNS:-1]
+    return np.c_[np.ones(len(images)), components * np.sqrt(len(images))]

@@ -7,8 +7,7 @@ from scipy import optimize
 
 from vip_qacits._work import serial_blas
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._fitted_system import given_optics
-from vip_qacits.fit._findings import from_zernikes
+from vip_qacits.centering._fitted_system import given_optics, zernikes
 from vip_qacits.fit._resampler import REGION_RADIUS, background_planes, disc_grid, project_out
 from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
@@ -77,8 +76,9 @@ def _instrument(optics: Optics, centering: Centering) -> Instrument:
     if "phase_step" in recorded.get("instrument", {}):
         terms[LEAK.start + 1] = (recorded["instrument"]["phase_step"][0] - coronagraph.train.phase_step()) / 2
     if wavefront := recorded.get("wavefront"):
+        in_modes = coronagraph.entrance.overlaps @ zernikes(coronagraph.entrance.xy)  # the modes are orthonormal
         for side, phase in (("before_mask", BEFORE_MASK), ("after_mask", AFTER_MASK)):
             modes = coronagraph.modes[:, : phase.stop - phase.start]
-            terms[phase] = from_zernikes(coronagraph.entrance, modes) @ np.array(wavefront[side]["zernike"])[:, 2]
+            terms[phase] = modes.T @ in_modes @ np.array(wavefront[side]["zernike"])[:, 2]
         instrument = replace(instrument, polarised=wavefront["polarised"] or coronagraph.train.mask == "fqpm")
     return instrument.with_terms(terms)
