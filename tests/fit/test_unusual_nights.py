@@ -43,6 +43,14 @@ def test_a_cloud_on_a_night_of_little_noise_leaves_the_optics_as_they_are(seed):
     check_night(random_night(seed), 0.01)  # METIS, under a cloud that takes a third of the light
 
 
+def test_a_strong_dispersion_is_not_taken_for_jitter():
+    night = random_night(90164)  # METIS in one polarisation
+    truth = simulate(night)
+    found = vq.estimate_centering(truth.cube, night.system)
+    check(truth, found, 0.01)
+    assert found.parameters["wavefront"]["dispersion"][0] == pytest.approx(night.dispersion, rel=0.15)
+
+
 def test_the_errors_cover_a_scatter_of_the_vortex_that_binning_hides():
     truth = simulate(random_night(8009))  # a faint star, and a vortex that scatters by 0.22 lambda/D
     found = vq.estimate_centering(truth.cube, "metis_l_cvc")

@@ -199,7 +199,7 @@ class Coronagraph:
         batches = np.array_split(fields, len(fields) // _BATCH)
         for charge in (train.charge, -train.charge) if np.iscomplexobj(fields) else (train.charge,):
             beams.append(np.concatenate(side_by_side(partial(masked, charge=charge), batches), axis=1))
-        return [np.ascontiguousarray(beam) for beam in beams]
+        return list(map(np.ascontiguousarray, beams))
 
     def _pass_stop(self, transmission: np.ndarray) -> np.ndarray:
         """Return [beam, Lyot node, field] for a stop with this `transmission` [y, x], or for a change of it.

@@ -93,7 +93,7 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
         chosen = None
         for group in _group_frames(images):
             search = _prepare_search(sample, group, poses, images[group], noise[group])
-            if search is None:
+            if not search:
                 continue
             saw_light = True
             proposals, shows_mask = search.propose()
@@ -103,10 +103,10 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
             detection = Detection(sample, np.sort(group), proposals)
             if is_glowing and _differ_by_noise_alone(images[group], noise[group]):
                 chosen = chosen or replace(detection, may_be_sky=len(group) > 2)  # a later group is preferred
-            elif chosen is None or len(group) > 1:
+            elif not chosen or len(group) > 1:
                 chosen = detection
                 break
-        if chosen is not None:
+        if chosen:
             yield chosen
     if not saw_light:
         where = "anywhere" if setup.given.is_blind else "at vortex_xy, which is (x, y) and zero-based"

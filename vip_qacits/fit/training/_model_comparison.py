@@ -9,7 +9,16 @@ from vip_qacits._work import Rounds, side_by_side
 from vip_qacits.fit._resampler import Resampler, background_planes, project_out
 from vip_qacits.fit._settings import Settings
 from vip_qacits.fit.model._long_exposure import Fields
-from vip_qacits.fit.model._parameters import AMPLITUDES, BEFORE_MASK, OPTICS, SCALE, SHARED, TABLE, WAVEFRONT
+from vip_qacits.fit.model._parameters import (
+    AMPLITUDES,
+    BEFORE_MASK,
+    DISPERSION,
+    OPTICS,
+    SCALE,
+    SHARED,
+    TABLE,
+    WAVEFRONT,
+)
 from vip_qacits.fit.model._templates import CORE, IMAGE, PROBES, TRIAL_TILTS, is_two_sided, nearest_tilts
 from vip_qacits.fit.training._covariance import LOW_ORDERS
 from vip_qacits.fit.training._detection import Detection
@@ -143,10 +152,12 @@ class _StartingPoints:
         return LevenbergMarquardt(self._data, solution, penalty=fit.penalty, cached=fit.linearised.cached)
 
     def start_nearly_flat(self, proposal: Proposal) -> LevenbergMarquardt:
-        """Start from a proposal as it is, with a slight random aberration."""
+        """Start from a proposal as it is, with a slight random aberration and a slight dispersion."""
         instrument = proposal.instrument
         terms = instrument.terms.copy()
         terms[LOW_ORDERS] = self._first_phase * self._random.normal(0, instrument.coronagraph.mode_rms[LOW_ORDERS])
+        # The image is the same for opposite dispersions, so from none the fit would take a strong one for jitter.
+        terms[DISPERSION] = self._first_phase  # in lambda/D, which makes about as much light
         return self._start(replace(proposal, instrument=instrument.with_terms(terms)))
 
     def _resample(self, proposal: Proposal) -> Resampler:

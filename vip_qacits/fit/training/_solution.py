@@ -1,5 +1,6 @@
 """What the training is given, one solution for its frames, and the model linearised about that solution."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +106,7 @@ class Solution:
     @property
     def phase(self) -> float:
         """The rms of the static aberrations on both sides of the mask together, in radians."""
-        return float(np.linalg.norm(self.shared[WAVEFRONT]))
+        return math.hypot(*self.shared[WAVEFRONT])
 
     @property
     def mean_star(self) -> np.ndarray:
