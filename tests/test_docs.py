@@ -131,7 +131,7 @@ def quoted_messages():
 
 def warning_codes(folder):
     calls = [node for node in syntax_nodes(folder) if isinstance(node, ast.Call) and node.args]
-    first_arguments = [call.args[0] for call in calls if ast.unparse(call.func) == "WarningRecord"]
+    first_arguments = [call.args[0] for call in calls if ast.unparse(call.func) in ("WarningRecord", "_in_doubt")]
     return {wording(node) for argument in first_arguments for node in ast.walk(argument)} - {None}
 
 

@@ -53,7 +53,7 @@ def test_the_aberration_is_shown_with_the_modes_that_were_measured():
         "dispersion": [0.02, 0.01],
         "polarised": True,
     }
-    text = summary(made_up(parameters={"wavefront": wavefront, "converged": True, "rounds": 9}), verbose=True)
+    text = summary(made_up(parameters={"wavefront": wavefront, "converged": True}), verbose=True)
     assert "0.410 +- 0.030 rad rms before the mask, 0.100 +- 0.040 rad rms after the mask" in text
     assert "Modes before mask:    focus 0.300 +- 0.050, astigmatism 0.200 +- 0.020 rad rms\n" in text
     assert "one circular polarisation" in text
@@ -62,10 +62,8 @@ def test_the_aberration_is_shown_with_the_modes_that_were_measured():
 
 def test_a_four_quadrant_mask_whose_fit_did_not_converge():
     instrument = {"phase_step": [3.05, 0.02], "stop_arms": [0.031, 0.004]}
-    text = summary(
-        made_up(parameters={"mask": "fqpm", "instrument": instrument, "converged": False, "rounds": 60}), True
-    )
-    for part in ("Mask:  ", "3.050 +- 0.020 rad", "0.0310 +- 0.0040 D", "did not converge in 60 rounds"):
+    text = summary(made_up(parameters={"mask": "fqpm", "instrument": instrument, "converged": False}), True)
+    for part in ("Mask:  ", "3.050 +- 0.020 rad", "0.0310 +- 0.0040 D", "did not converge"):
         assert part in text
     assert "vortex" not in text.lower()
 

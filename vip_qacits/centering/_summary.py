@@ -160,7 +160,7 @@ def facts(centering: "Centering") -> dict[str, str]:
     }
     lines = {name: text for name, text in lines.items() if text}
     if not centering.parameters.get("converged", True):
-        lines["Fit"] = f"did not converge in {centering.parameters['rounds']} rounds"
+        lines["Fit"] = "did not converge"
     if figure := impossible_figure(centering):
         return lines | {"Pointing": f"not shown. {figure}, which is impossible."}
     if not good.any():

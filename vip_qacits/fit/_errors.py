@@ -193,7 +193,7 @@ def _check_the_frames(training: Training, errors: SequenceErrors, signal: float)
             "be flagged.",
             "Average frames with binning=.",
         )
-    if training.given_flux is not None:
+    if training.given_flux:
         ratio = training.given_flux / (sequence.amplitudes @ sequence.open_flux)
         if data.given.flux is None or abs(np.log(ratio)) > np.log(Settings.Priors.psf_mismatch):
             yield WarningRecord(

@@ -42,7 +42,6 @@ class Findings(TypedDict):
     """All that the fit found of a whole sequence. Lengths on the detector are in pixels, and angles in degrees."""
 
     vortex_wander: float  # rms per axis
-    residual: float  # the share of the mean image that is left unexplained
     rotation_found: float
     instrument: dict[str, Any]  # each quantity as [value, error]
     stop_changes: dict[str, float]
@@ -58,7 +57,6 @@ def findings_of(minimiser: LevenbergMarquardt, pupil_angles: np.ndarray) -> Find
     drift = track.expected - minimiser.data.given_poses * (not minimiser.data.given.is_blind)
     return {
         "vortex_wander": _round(np.sqrt((track.scatter[0] * sampling) ** 2 + drift[:, :2].var(axis=0).mean())),
-        "residual": minimiser.unexplained_share,
         "rotation_found": float(pupil_angles.mean()),
         "instrument": _describe_instrument(minimiser, pupil_angles),
         "stop_changes": {name: _round(value) for name, value in zip(STOP_TERMS, solution.shared[STOP])},

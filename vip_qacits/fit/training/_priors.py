@@ -216,8 +216,9 @@ def amplitude_modes(mean: np.ndarray, fitted: np.ndarray, covariance: np.ndarray
     starlight = np.r_[mean[: GLOW.start], 0 * mean[GLOW]]
     direction = np.linalg.solve(error, starlight)
     precision = direction @ direction
-    cloud = (np.var(deviations @ direction) / precision - _VARIATION.real_mode) / precision
-    return np.r_[[np.sqrt(max(cloud, _STEADY**2)) * starlight], modes]
+    held = np.sum((modes @ np.linalg.solve(error.T, direction)) ** 2)  # by those modes, as changing jitter is
+    cloud = ((np.var(deviations @ direction) - held) / precision - _VARIATION.real_mode) / precision
+    return np.r_[[max(cloud, _STEADY**2) ** 0.5 * starlight], modes]
 
 
 def split_motion(

@@ -218,7 +218,7 @@ class Linearised:
     def share_of_starlight(self, image: np.ndarray) -> float:
         """Return the rms of an image over that of the starlight, both without a background plane."""
         rms, starlight = project_out(self.planes, np.array([image, self.starlight])).std(axis=1)
-        return float(rms / max(starlight, np.sqrt(self.floor)))
+        return rms / max(starlight, np.sqrt(self.floor))
 
 
 def _find_patterns(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
