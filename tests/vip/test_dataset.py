@@ -220,6 +220,15 @@ def test_frames_that_have_not_moved_are_measured_with_new_arguments(night, untra
     assert dataset.centering.system == "mine"
 
 
+def test_frames_that_were_recentred_with_a_users_own_system_are_selected_with_it(night, untrained):
+    dataset = vq.QacitsDataset(night.cube[:6].copy())
+    dataset.recenter("qacits", system=vq.VortexSystem.annular(0.2, 0.3, 0.8))
+    dataset.remove_badframes("qacits", system=vq.VortexSystem.annular(0.2, 0.3, 0.8), best=50)
+    assert (dataset.n, len(untrained)) == (3, 1)
+    with pytest.raises(ValueError, match="not the one"):
+        dataset.remove_badframes("qacits", system=vq.VortexSystem.annular(0.2, 0.35, 0.8))
+
+
 def test_an_older_files_system_is_checked_too():
     with pytest.raises(ValueError, match="not the one"):
         vq.QacitsDataset.load(SAMPLES / "dataset_v1.npz").remove_badframes("qacits", system="nirc2_lp")

@@ -14,23 +14,20 @@ from scipy import ndimage
 
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering, move_vortex
-from vip_qacits.centering._fitted_system import RECORDED, given_optics
-from vip_qacits.instruments._systems import SystemLike, get_optics
-from vip_qacits.optics._optics import Optics, optical_train
+from vip_qacits.centering._fitted_system import given_optics
+from vip_qacits.instruments._systems import SystemLike, get_optics, to_json
 from vip_qacits.vip._steps import KEYWORDS
 
 # Rounding the new size makes the factors along x and y differ by a few percent, which one sampling can stand for.
 _MOST_ANISOTROPY = 0.05
 
 
-def _checksum(*values: Any) -> str:
-    digest = hashlib.sha256()
-    for value in values:
-        try:
-            digest.update(np.asarray(value, dtype=np.float32).tobytes() + str(getattr(value, "unit", "")).encode())
-        except (TypeError, ValueError):
-            digest.update(repr(value).encode())
-    return digest.hexdigest()[:12]
+def _checksum(value: Any) -> str:
+    try:
+        content = np.asarray(value, dtype=np.float32).tobytes() + str(getattr(value, "unit", "")).encode()
+    except (TypeError, ValueError):
+        content = repr(value).encode()
+    return hashlib.sha256(content).hexdigest()[:12]
 
 
 def noted(centering: Centering, options: dict[str, Any]) -> Centering:
@@ -49,12 +46,9 @@ def noted_as_moved(centering: Centering, recentred: bool = False) -> Centering:
 
 def is_other_system(centering: Centering, system: SystemLike) -> bool:
     """Say whether the measurement was made with other optics than these."""
-
-    def describe(optics: Optics) -> str:
-        train = optical_train(optics)
-        return _checksum(*(getattr(optics, name) for name in RECORDED), optics.sampling, train.entrance, train.stop)
-
-    return describe(given_optics(centering)) != describe(get_optics(system))
+    # A stored record has its masks rounded, so it is compared as text. One from an older release is written anew.
+    record = to_json(get_optics(system))
+    return record != centering.system_record and record != to_json(given_optics(centering))
 
 
 def changed_options(centering: Centering, options: dict[str, Any]) -> list[str]:
