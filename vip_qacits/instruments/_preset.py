@@ -3,12 +3,10 @@
 "assumed" marks a value for which no source was found. Diameters are fractions of D.
 """
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from vip_qacits._arguments import choice, number
 from vip_qacits.optics.elements import _shapes
 
 if TYPE_CHECKING:
@@ -20,7 +18,6 @@ _Shape = Callable[..., Any]
 HEEPS = "vortex-exoplanet/HEEPS"
 ASSUMED = "assumed"
 AGPM_LEAKAGE = (0.002, f"assumed: the value for an AGPM in {HEEPS}")
-_GEOMETRY = {"obstruction": "pupil", "lyot_inner": "lyot_stop", "lyot_outer": "lyot_stop"}  # the mask that each sizes
 
 
 @dataclass(frozen=True)
@@ -43,25 +40,13 @@ class Preset:
 
     def __call__(self, **overrides: Any) -> "VortexSystem":
         """Build the system, with any of its values or of `VortexSystem`'s arguments overridden."""
-        from vip_qacits.optics._system import VortexSystem
+        from vip_qacits.optics._instrument_file import draw_system
 
-        geometry = [key for key in _GEOMETRY if key in self.values]
-        for key, mask in _GEOMETRY.items():
-            if key in overrides and key not in geometry:
-                raise ValueError(f"The {mask} of {self.name} is not an annulus; override it whole, with {mask}=.")
-        for key in overrides:
-            choice(key, [*geometry, *inspect.signature(VortexSystem).parameters], "system parameter")
-        values = {key: value for key, (value, _) in self.values.items()} | overrides
-        sources = self.sources | {key: "set by the user" for key in overrides if key in self.sources}
-        if "lyot_outer" in values:
-            values["lyot_outer"] = number(values["lyot_outer"], "lyot_outer", 0.3, 1.2)
         if "lyot_stop" in overrides and self.users_stop:
-            values["lyot_stop"] = self.users_stop(values["lyot_stop"])
-        for mask, draw in (("pupil", self.pupil), ("lyot_stop", self.stop)):
-            diameters = [values.pop(key) for key in geometry if _GEOMETRY[key] == mask]
-            values.setdefault(mask, draw(*diameters))
-        own: dict[str, Any] = {"name": self.name, "sources": sources, "pixel_integration": "pixel_scale" in self.values}
-        return VortexSystem(**own | values)
+            overrides["lyot_stop"] = self.users_stop(overrides["lyot_stop"])
+        values = {key: value for key, (value, _) in self.values.items()}
+        values |= {"name": self.name, "sources": self.sources, "pixel_integration": "pixel_scale" in values}
+        return draw_system(values, overrides, self.pupil, self.stop)
 
 
 def band(centre: float, width: float, source: str, width_source: str | None = None) -> Values:

@@ -37,15 +37,13 @@ def cached_optics(name: str, overrides: dict[str, Any], build: Callable[[], Any]
     The cache is the folder named by VIP_QACITS_CACHE, or else the platform's.
     """
     cache = Path(os.environ.get("VIP_QACITS_CACHE") or platformdirs.user_cache_dir("vip_qacits")).expanduser()
-    key = _preset_key(name, overrides)
-    path = cache / "presets" / f"{key}.npz"
+    path = cache / "presets" / f"{_preset_key(name, overrides)}.npz"
     # The archive has checksums. A damaged one fails in many ways, and all mean the same.
     with contextlib.suppress(Exception), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
         values = {entry: array if array.ndim else array.item() for entry, array in stored.items()}
-        if values.pop("key") == key:
-            with contextlib.suppress(OSError):
-                path.touch()  # the files that were used longest ago are the first to go
-            return Optics(json.loads(values.pop("numbers")), OpticalTrain(**values), build)
+        with contextlib.suppress(OSError):
+            path.touch()  # the files that were used longest ago are the first to go
+        return Optics(json.loads(values.pop("numbers")), OpticalTrain(**values), build)
 
     system = build()
     numbers = numbers_of(system)
@@ -53,7 +51,7 @@ def cached_optics(name: str, overrides: dict[str, Any], build: Callable[[], Any]
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_path(path, overwrite=True) as scratch:
-            np.savez(scratch, key=key, numbers=json.dumps(numbers), **vars(train))
+            np.savez(scratch, numbers=json.dumps(numbers), **vars(train))
         by_age = sorted(path.parent.glob("[0-9a-f]" * _KEY_LENGTH + ".npz"), key=os.path.getmtime)
         for old in by_age[:-_MOST_ON_DISK]:
             old.unlink()

@@ -1,7 +1,8 @@
-"""A user's own instrument, described in a TOML file."""
+"""A system from its numbers: those in a user's TOML file, or those of a preset."""
 
 import inspect
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ _PLAIN = (
     "pupil_pixels",
     "pixel_integration",
 )
-_GEOMETRY = ("obstruction", "lyot_inner", "lyot_outer")
+_GEOMETRY = {"obstruction": "pupil", "lyot_inner": "lyot_stop", "lyot_outer": "lyot_stop"}  # the mask that each sizes
 # Keys that carry their unit in their name: the argument each one sets, and the factor to that argument's unit.
 _PHYSICAL = {
     "diameter_m": ("diameter", 1.0),
@@ -58,32 +59,38 @@ def read_arguments(path: Path) -> dict[str, Any]:
     return arguments
 
 
-def _with_masks(arguments: dict[str, Any]) -> dict[str, Any]:
-    obstruction, inner, outer = (arguments.pop(key, None) for key in _GEOMETRY)
-    if ("pupil" in arguments) == (obstruction is not None):
-        raise ValueError("give either pupil (a FITS file) or obstruction (0 for a clear pupil).")
-    if ("lyot_stop" in arguments) == (outer is not None) or (outer is None) != (inner is None):
-        raise ValueError("give either lyot_stop (a FITS file), or both lyot_inner and lyot_outer.")
-    if obstruction is not None:
-        arguments["pupil"] = ring_pupil(obstruction)
-    if outer is not None:
-        arguments["lyot_stop"] = ring_stop(inner, number(outer, "lyot_outer", 0.3, 1.2))
-    return arguments
+def draw_system(
+    values: dict[str, Any], overrides: dict[str, Any], pupil: Callable = ring_pupil, stop: Callable = ring_stop
+) -> VortexSystem:
+    """Build a system. Its pupil and its stop are each given whole, or are drawn from their diameters.
+
+    A mask that is overridden in one of these forms replaces that of the `values` in the other.
+    """
+    for key in overrides:
+        choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
+    sources = {key: "set by the user" if key in overrides else source for key, source in values["sources"].items()}
+    arguments = values | {"sources": sources} | overrides
+    if "lyot_outer" in arguments:
+        arguments["lyot_outer"] = number(arguments["lyot_outer"], "lyot_outer", 0.3, 1.2)
+    for mask, draw in (("pupil", pupil), ("lyot_stop", stop)):
+        keys = [key for key in _GEOMETRY if _GEOMETRY[key] == mask]
+        needed = len(inspect.signature(draw).parameters)
+        diameters = [arguments.pop(key) for key in keys if key in arguments]
+        given = overrides if overrides.keys() & {mask, *keys} else values
+        if mask in given and given.keys().isdisjoint(keys):
+            continue
+        if not needed and diameters:
+            raise ValueError(f"The {mask} of {values['name']} is not an annulus; override it whole, with {mask}=.")
+        if mask in given or len(diameters) != needed:
+            raise ValueError(f"Give either {mask} (a FITS file), or {' and '.join(keys)} (as a fraction of D, or 0).")
+        arguments[mask] = draw(*diameters)
+    return VortexSystem(**arguments)
 
 
 def read_instrument(path: PathLike, overrides: dict[str, Any]) -> VortexSystem:
     """Build the system that a TOML file describes. Mask files are looked for beside it."""
     file = Path(path).expanduser()
     try:
-        arguments = read_arguments(file)
-        for key in overrides:
-            choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
-        for mask, geometry in (("pupil", _GEOMETRY[:1]), ("lyot_stop", _GEOMETRY[1:])):
-            # A mask that is overridden in one form replaces the file's in the other.
-            if mask in overrides:
-                arguments = {key: value for key, value in arguments.items() if key not in geometry}
-            elif any(key in overrides for key in geometry):
-                arguments.pop(mask, None)
-        return VortexSystem(**_with_masks(arguments | overrides))
+        return draw_system(read_arguments(file), overrides)
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

@@ -1,6 +1,5 @@
 """Pupils, stops and apodizers in any form, brought to one: a transmission map in units of D."""
 
-import inspect
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -108,17 +107,12 @@ def opened_mask(source: Any, name: str, wavelength: float = 1.0) -> Any:
             with fits.open(path := os.path.expanduser(source)) as hdus:
                 has_grid = "ASDF" in hdus
             return hcipy.read_field(path, fmt="fits") if has_grid else np.squeeze(fits.getdata(path))
-        except FileNotFoundError:
-            raise FileNotFoundError(f"The {name} file {source} does not exist.") from None
         except (OSError, IndexError, KeyError, TypeError) as error:
             raise ValueError(f"The {name} file {source} is not a readable FITS image: {error}") from None
     if isinstance(source, hcipy.Apodizer):
-        apodization = source.apodization
-        if not callable(apodization):
-            return apodization
-        if list(inspect.signature(apodization).parameters) == ["wavelength"]:
-            return apodization(wavelength)
-        return lambda grid: source.evaluate_parameter(apodization, grid, grid, wavelength)
+        if not callable(source.apodization):
+            return source.apodization
+        return lambda grid: source.evaluate_parameter(source.apodization, grid, grid, wavelength)
     if isinstance(source, tuple) and any(map(callable, source)):
         raise ValueError(f"The {name} is a tuple; pass its first item, without the segments.")
     return source.data if isinstance(source, fits.PrimaryHDU | fits.ImageHDU) else source
