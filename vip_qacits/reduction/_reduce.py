@@ -19,6 +19,8 @@ from vip_qacits.observation._read import read_observation
 from vip_qacits.reduction._output import Output
 from vip_qacits.reduction._results import record_inputs, with_record
 
+_READING = {**(read_observation.__kwdefaults__ or {}), "calibrate": True}  # its keywords, with their defaults here
+
 
 def check_selection(selection: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return the arguments of `Centering.reject`, so that a mistake in them shows before anything is measured."""
@@ -53,18 +55,6 @@ def reduce_observation(
     files: Any,
     out: PathLike,
     *,
-    target: Any = None,
-    system: Any = None,
-    angles: Any = None,
-    north_offset: Any = None,
-    order: str | None = None,
-    calibrate: bool | Mapping[str, list[str]] = True,
-    dark: Any = None,
-    flat: Any = None,
-    sky: Any = None,
-    subtract_sky: bool | str = True,
-    sky_ncomp: int | None = None,
-    bad_pixels: Any = None,
     psf: Any = None,
     exposure_ratio: float | None = None,
     reference: Any = None,
@@ -74,20 +64,16 @@ def reduce_observation(
     overwrite: bool = False,
     nproc: int | None = None,
     progress: bool = False,
-    **measurement: Any,
+    **options: Any,
 ) -> Centering:
     """Calibrate, measure and recentre one observation, and write its results, as ``vip-qacits run`` does.
 
     Parameters
     ----------
-    files, target, system, north_offset, order, dark, flat, sky, subtract_sky, sky_ncomp, bad_pixels : optional
+    files : str, path, list of them, or array
         As for `read_observation`.
     out : str or path
         The folder that gets ``cube.fits``, ``angles.fits``, ``centering.fits`` and ``report.html``.
-    angles : optional
-        As for `read_observation`. By default they come from the cube's own file, or else from the headers.
-    calibrate : bool or mapping, optional
-        Use the darks, flats and skies that lie among `files` and fit. See `read_observation`.
     psf : str, path, list of them, or array, optional
         The star off the mask. Each file is scaled by the science frames' exposure over its own.
     exposure_ratio : float, optional
@@ -104,8 +90,10 @@ def reduce_observation(
         Threads; by default the available cores, up to four.
     progress : bool, optional
         Print which files are used for what, and show progress bars.
-    **measurement
-        Further arguments of `Observation.estimate_centering`.
+    **options
+        Any argument of `read_observation`, such as ``target``, ``system``, ``angles`` or ``dark``; or of
+        `Observation.estimate_centering`. Here ``calibrate`` is true by default, and without ``angles`` those of the
+        cube's own file or else of the headers are taken.
 
     Returns
     -------
@@ -118,43 +106,35 @@ def reduce_observation(
         If the files cannot be used, or if no frame is good. In that case the table and the report are still written.
     """
     rules = check_selection(selection)
-    files, psf, reference, dark, flat, sky = map(to_list, (files, psf, reference, dark, flat, sky))
+    files, psf, reference = map(to_list, (files, psf, reference))
+    reading = {name: to_list(options.pop(name, default)) for name, default in _READING.items()}
+    reading["calibrate"] = reading["calibrate"] or {}  # with which the headers still give the angles
     output = Output(out, overwrite, nproc, progress)
-    output.spare(files, dark, flat, sky, psf, reference, angles, system, bad_pixels)
-    calibration = {"dark": dark, "flat": flat, "sky": sky, "bad_pixels": bad_pixels}
-    calibration |= {"subtract_sky": subtract_sky, "sky_ncomp": sky_ncomp, "calibrate": calibrate or {}}
-    night = read_observation(
-        files,
-        target=target,
-        system=system,
-        angles=angles,
-        north_offset=north_offset,
-        order=order,
-        progress=progress,
-        **calibration,
-    )
+    output.spare(files, psf, reference, *map(reading.get, ("dark", "flat", "sky", "bad_pixels", "angles", "system")))
+    night = read_observation(files, **reading | {"progress": progress})
     output.spare(_files_read(night))
     cropped_shape(night.cube.shape, crop)
     for line in _describe(night):
         output.say(line)
-    if system is None:
+    if reading["system"] is None:
         output.say(f"Using the system {night.optics.name}, from the header.")
     if reference is not None or reference_target is not None:
         # Its frames are those through the target's optics, and are calibrated as the target's are.
         source = files if reference is None else reference
-        optics = night.group.system or night.optics
-        read = partial(read_observation, source, target=reference_target, system=optics, order="name", **calibration)
+        own = {"target": reference_target, "system": night.group.system or night.optics, "order": "name"}
+        read = partial(read_observation, source, **reading | own | {"angles": None, "north_offset": None})
         try:
             other = read()
         except NoFittingSkyError:  # those that were named are the target's
             other = read(sky=None, sky_ncomp=None)
         output.spare(_files_read(other))
-        measurement["reference"] = other
+        options["reference"] = other
     record = record_inputs(night, output.folder)
-    record |= {"order": order or "name", "crop": crop}
-    record["calibration"] = {key: calibration[key] for key in ("subtract_sky", "sky_ncomp")} | record["calibration"]
-    record["calibration"].setdefault("bad_pixels", bool(bad_pixels))
-    record["inputs"] = [os.path.abspath(name) for name in (angles, system) if names_in(name) and os.path.isfile(name)]
+    record |= {"order": reading["order"] or "name", "crop": crop}
+    record["calibration"] = {key: reading[key] for key in ("subtract_sky", "sky_ncomp")} | record["calibration"]
+    record["calibration"].setdefault("bad_pixels", bool(reading["bad_pixels"]))
+    others = reading["angles"], reading["system"]
+    record["inputs"] = [os.path.abspath(name) for name in others if names_in(name) and os.path.isfile(name)]
 
     if psf_names := names_in(psf):
         scaled = open_psf_files(psf_names, night.group, exposure_ratio, record["calibration"].get("flat"))
@@ -163,8 +143,8 @@ def reduce_observation(
         record |= {"psf": [file.name for file in scaled.files], "exposure_ratio": exposure_ratio}
         psf = scaled.frames[...] if night.cube.ndim == 4 else scaled.frames
     elif exposure_ratio is not None:
-        measurement["exposure_ratio"] = exposure_ratio
-    centering = night.estimate_centering(psf=psf, nproc=nproc, progress=progress, **measurement)
+        options["exposure_ratio"] = exposure_ratio
+    centering = night.estimate_centering(psf=psf, nproc=nproc, progress=progress, **options)
     if glow := centering.parameters.get("glow_seen"):
         frame, x, y, error = glow[0]
         more = f", and in {len(glow) - 1} more sets of skies" if len(glow) > 1 else ""
