@@ -12,11 +12,12 @@ from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._parameters import Instrument
 from vip_qacits.frames._bad_pixels import outliers, pixel_noise
-from vip_qacits.frames._cube import Cube, LazyCube, open_channels, spread
+from vip_qacits.frames._cube import Cube, LazyCube, open_one_channel, spread
 from vip_qacits.frames._fields import given_or_grid_sampling
 from vip_qacits.frames._peaks import brightest_spot
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.observation._calibration import Calibration
+from vip_qacits.observation._detector import combine
 from vip_qacits.observation._sky import Sky
 from vip_qacits.optics._optics import Optics, optical_train, sampling_of
 
@@ -211,11 +212,10 @@ def find_vortex(sky: Any, system: SystemLike, *, sampling: float | None = None) 
         In pixels. The error is 1 sigma. It grows with whatever makes the spot lopsided, such as dust beside it.
     """
     optics = get_optics(system)
-    channels, shape = open_channels(sky, "sky")
-    if len(channels) > 1:
-        raise ValueError(f"The sky has shape {shape}; give one channel, as [frame, y, x] or [y, x].")
-    scale = sampling_of(optics, given_or_grid_sampling(sampling, channels[0].grid, optics))
-    mean = _mean_frame(channels[0])
+    frames = open_one_channel(sky, "sky")
+    scale = sampling_of(optics, given_or_grid_sampling(sampling, frames.grid, optics))
+    with np.errstate(invalid="ignore"):  # of infinite pixels
+        mean = combine(frames.frame, spread(len(frames), _MOST_FRAMES))
     spot = _first_glow(mean, [mean], GlowModel(optics, scale))
     return spot.xy, spot.error
 
@@ -274,15 +274,3 @@ def _first_glow(sky: np.ndarray, guides: list[np.ndarray], model: GlowModel, fla
             if spot:
                 problem = "The sky frames show a star behind the vortex, which hides its glow. Give frames without."
     raise ValueError(problem)
-
-
-def _mean_frame(frames: Cube) -> np.ndarray:
-    """Return the mean of some frames, ignoring NaN, with only one of them in memory at a time."""
-    total = np.zeros(frames.shape[1:])
-    count = np.zeros(frames.shape[1:], np.int16)
-    for index in spread(len(frames), _MOST_FRAMES).tolist():
-        frame = frames.read(slice(index, index + 1))[0]
-        np.add(total, frame, out=total, where=np.isfinite(frame))
-        count += np.isfinite(frame)
-    with np.errstate(invalid="ignore"):
-        return total / count
