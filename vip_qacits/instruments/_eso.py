@@ -34,6 +34,7 @@ def vlt_preset(name: str, summary: str, telescope: str, values: Values) -> Prese
 class EsoInstrument(Instrument):
     """A frame is the mean of its share of NDIT integrations."""
 
+    exposure_cards = ("ESO DET SEQ1 DIT", "ESO DET DIT")
     readout_cards = ("ESO DET NCORRS NAME", "ESO DET MODE NAME", "ESO DET READ CURNAME")
     kind_cards = ("ESO DPR TYPE",)
     target_cards = ("ESO OBS TARG NAME",)
@@ -41,9 +42,6 @@ class EsoInstrument(Instrument):
 
     def kind(self, header: Header) -> str | None:
         return OTHER if header_text(header, "ESO DPR CATG").upper() == "ACQUISITION" else super().kind(header)
-
-    def exposure(self, header: Header) -> float:
-        return header_number(header, "ESO DET SEQ1 DIT", "ESO DET DIT")
 
     def window(self, header: Header, shape: tuple[int, ...]) -> tuple[int, int] | None:
         x, y, columns, rows = (header_number(header, f"ESO DET WIN {key}") for key in ("STARTX", "STARTY", "NX", "NY"))
@@ -82,10 +80,6 @@ class EsoInstrument(Instrument):
         start = needed_number(header, "ESO ADA POSANG")
         change = first_known(wrap_angle(header_number(header, "ESO ADA POSANG END") - start), 0)
         return start + change * self.timing(header, count).fractions
-
-    def parallactic_angles(self, header: Header, count: int) -> np.ndarray:
-        """Return the parallactic angle in the middle of each frame."""
-        return self.pointing(header).parallactic_angles(self.timing(header, count))
 
     def pupil_angles(self, header: Header, count: int) -> np.ndarray:
         """Give only a pupil that turns, since it is not known at which angle the presets' pupil is upright."""

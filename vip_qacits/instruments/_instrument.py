@@ -36,9 +36,13 @@ class Instrument:
     ----------
     name : str
         The default `matches` looks for it in ``INSTRUME``, and `list_observations` has it in a column.
+    alias : str
+        Another name for which the default `matches` looks.
     filter_cards, camera_cards, mask_cards, stop_cards : tuple of str
         The cards that name the optics in the beam. Files that differ in them are different observations. A flat or a
         sky must agree with the science frames in the filter and the camera.
+    exposure_cards : tuple of str
+        The default `exposure` takes the first of these cards that holds a number, in seconds.
     readout_cards : tuple of str
         The cards of the readout mode, in which a dark must agree with its frames.
     kind_cards : tuple of str
@@ -51,6 +55,8 @@ class Instrument:
         A regular expression for the names of focal masks that block the star. Their frames are refused.
     latitude : float
         The observatory's, in degrees.
+    lst_unit : float
+        How many seconds a plain number in ``LST`` stands for: 1 as at ESO, or 3600 for hours.
     detector_shape : (int, int) or None
         The rows and columns of a full frame.
     in_flux_units : bool
@@ -64,10 +70,12 @@ class Instrument:
     """
 
     name = ""
+    alias = ""
     filter_cards: tuple[str, ...] = ("FILTER",)
     camera_cards: tuple[str, ...] = ()
     mask_cards: tuple[str, ...] = ("CORONMSK",)
     stop_cards: tuple[str, ...] = ()
+    exposure_cards: tuple[str, ...] = ("EXPTIME", "ESO DET DIT", "ITIME")
     readout_cards: tuple[str, ...] = ("READMODE",)
     kind_cards: tuple[str, ...] = ("IMAGETYP", "IMTYPE", "OBSTYPE", "ESO DPR TYPE")
     target_cards: tuple[str, ...] = ("TARGNAME",)
@@ -75,6 +83,7 @@ class Instrument:
     coordinate_cards = ("RA", "DEC")
     opaque_masks = r"lyot|occult|opaque|^mask[ab]?(\d+r|[sl]wb)$"  # the last are those of JWST/NIRCam
     latitude = math.nan
+    lst_unit = 1
     detector_shape: tuple[int, int] | None = None
     in_flux_units = False
     in_space = False
@@ -83,7 +92,8 @@ class Instrument:
 
     def matches(self, header: Header) -> bool:
         """Say whether this camera wrote a `header`."""
-        return bool(re.search(re.escape(self.name), header_text(header, "CURRINST", "INSTRUME"), re.IGNORECASE))
+        text = header_text(header, "CURRINST", "INSTRUME").upper()
+        return self.name.upper() in text or (self.alias or self.name).upper() in text
 
     def system(self, header: Header) -> Any:
         """Return the name of the system that a `header` calls for, or its ``.toml`` file; else raise a ValueError."""
@@ -112,7 +122,7 @@ class Instrument:
 
     def exposure(self, header: Header) -> float:
         """Return the seconds of one integration, or NaN if the `header` does not tell."""
-        return header_number(header, "EXPTIME", "ESO DET DIT", "ITIME")
+        return header_number(header, *self.exposure_cards)
 
     def coadds(self, header: Header) -> int:
         """Return how many integrations are summed in each frame of a `header`."""
@@ -185,7 +195,8 @@ class Instrument:
         hour_angle = header_number(header, "HA", sexagesimal=15)
         lag = _CARD_LAG
         if math.isnan(hour_angle):
-            hour_angle = self.sidereal_time(header) - header_number(header, self.coordinate_cards[0], sexagesimal=15)
+            sidereal_time = header_number(header, "LST", sexagesimal=3600 / self.lst_unit) * self.lst_unit / 240
+            hour_angle = sidereal_time - header_number(header, self.coordinate_cards[0], sexagesimal=15)
             lag = _PRECESSION
         declination = header_number(header, self.coordinate_cards[1])
         if hour_angle == 0 and declination == 0:  # the telescope did not answer
@@ -193,9 +204,9 @@ class Instrument:
         site = header_number(header, "ESO TEL GEOLAT", "OBSGEO-B", "SITELAT", "LATITUDE")
         return Pointing(hour_angle, declination, first_known(self.latitude, site), lag)
 
-    def sidereal_time(self, header: Header) -> float:
-        """Return a `header`'s local sidereal time in degrees, or NaN. A plain number is in seconds, as ESO's is."""
-        return header_number(header, "LST", sexagesimal=3600) / 240
+    def parallactic_angles(self, header: Header, count: int) -> np.ndarray:
+        """Return the parallactic angle in the middle of each of a `header`'s `count` frames, in degrees."""
+        return self.pointing(header).parallactic_angles(self.timing(header, count))
 
     def angles(self, header: Header, count: int) -> Any:
         """Return the derotation angle in the middle of each of a `header`'s `count` frames, in degrees.

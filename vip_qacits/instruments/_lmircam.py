@@ -30,15 +30,13 @@ class LmirCam(Instrument):
     """It has no rotator, so the derotation angle is the parallactic one."""
 
     name = "LMIRCam"
+    alias = "LMIR"
     filter_cards = ("LMIR_FW1", "LMIR_FW2", "LMIR_FW25", "LMIR_FW3", "LMIR_FW4")
     mask_cards = ("LMIR_AWL",)
     kind_cards = ("FLAG", "OBSTYPE")
     coordinate_cards = ("LBT_RA", "LBT_DEC")
     latitude = 32.7013
     presets = (Preset("lmircam_l", "LBT/LMIRCam, one mirror, L' AGPM", _VALUES),)
-
-    def matches(self, header: Header) -> bool:
-        return "LMIR" in header_text(header, "INSTRUME").upper()
 
     def system(self, header: Header) -> str:
         refuse_optics(header, _OTHER_BAND, *self.filter_cards)
@@ -64,7 +62,7 @@ class LmirCam(Instrument):
         )
 
     def angles(self, header: Header, count: int) -> np.ndarray:
-        return self.pointing(header).parallactic_angles(self.timing(header, count))
+        return self.parallactic_angles(header, count)
 
     def reads_per_frame(self, header: Header, shape: tuple[int, ...], sample: Callable[[], np.ndarray]) -> int:
         if len(shape) != 3 or shape[0] == 1:

@@ -75,6 +75,7 @@ class Miri(Instrument):
     name = "MIRI"
     target_cards = ("TARGNAME", "TARGPROP")
     coordinate_cards = ("TARG_RA", "TARG_DEC")
+    exposure_cards = ("EFFINTTM",)
     kind_cards = ("EXP_TYPE",)
     in_flux_units = True
     in_space = True
@@ -95,9 +96,6 @@ class Miri(Instrument):
             return super().kind(header)
         is_background = header_text(header, "BKGDTARG").startswith(("T", "1"))
         return kind_named(header_text(header, "EXP_TYPE")) or ("sky" if is_background else SCIENCE)
-
-    def exposure(self, header: Header) -> float:
-        return header_number(header, "EFFINTTM")
 
     def segment(self, header: Header) -> int:
         return int(first_known(header_number(header, "EXSEGNUM", "INTSTART"), 1))

@@ -9,7 +9,6 @@ from vip_qacits.instruments._header import (
     Header,
     expect_optics,
     header_number,
-    header_text,
     needed_number,
     refuse_optics,
 )
@@ -32,6 +31,7 @@ class Naco(EsoInstrument):
     """The angles follow PynPoint."""
 
     name = "NACO"
+    alias = "CONICA"
     filter_cards = ("ESO INS OPTI5 NAME", "ESO INS OPTI6 NAME")  # two wheels, either of which may be empty
     camera_cards = ("ESO INS OPTI7 NAME",)
     mask_cards = ("ESO INS OPTI1 NAME",)
@@ -39,9 +39,6 @@ class Naco(EsoInstrument):
     opaque_masks = r"^c_?\d"  # C_0.7 and C_1.4, by their diameters in arcseconds
     detector_shape = (1024, 1024)
     presets = (vlt_preset("naco_lp", "VLT/NACO, L' AGPM, APO165 stop", "ut3", _VALUES),)
-
-    def matches(self, header: Header) -> bool:
-        return super().matches(header) or "CONICA" in header_text(header, "INSTRUME").upper()
 
     def system(self, header: Header) -> str:
         refuse_optics(header, FOUR_QUADRANTS, *self.mask_cards)

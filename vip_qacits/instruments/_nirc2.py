@@ -60,9 +60,11 @@ class Nirc2(Instrument):
     camera_cards = ("CAMNAME",)
     mask_cards = ("SLITNAME",)
     stop_cards = ("PMSNAME",)
+    exposure_cards = ("ITIME",)
     kind_cards = ("KOAIMTYP", "IMAGETYP", "IMTYPE", "QAFILTYP")  # the last is what the pointing loop took a frame for
     opaque_masks = r"corona\d"
     latitude = 19.8260
+    lst_unit = 3600
     detector_shape = (1024, 1024)
     presets = tuple(
         Preset(
@@ -106,9 +108,6 @@ class Nirc2(Instrument):
         lamps = header_text(header, *_LAMP_CARDS).lower().split()
         return "on" not in lamps and (bool(lamps) or super().lamp_is_off(header))
 
-    def exposure(self, header: Header) -> float:
-        return header_number(header, "ITIME")
-
     def readout(self, header: Header) -> str:
         keys = ["SAMPMODE", "MULTISAM"] if header_number(header, "SAMPMODE") >= _MULTIPLE_READS else ["SAMPMODE"]
         return " ".join(f"{key} {header_number(header, key):g}" for key in keys if key in header)
@@ -120,9 +119,6 @@ class Nirc2(Instrument):
         y, x = np.subtract(self.detector_shape, shape) // 2
         return int(x), int(y)
 
-    def sidereal_time(self, header: Header) -> float:
-        return 15 * header_number(header, "LST")
-
     def pointing(self, header: Header) -> Pointing:
         return dataclasses.replace(
             super().pointing(header),
@@ -133,17 +129,15 @@ class Nirc2(Instrument):
 
     def angles(self, header: Header, count: int) -> np.ndarray:
         fixed = _rotator(header) + (_OLD_NORTH if _before_servicing(header) else _NORTH)
-        pointing = self.pointing(header)
-        if pointing.sky_is_still:
+        if self.pointing(header).sky_is_still:
             return np.full(count, fixed)
-        return fixed + pointing.parallactic_angles(self.timing(header, count))
+        return fixed + self.parallactic_angles(header, count)
 
     def true_north(self, header: Header) -> bool:
         return True
 
     def pupil_angles(self, header: Header, count: int) -> np.ndarray:
         """Follow the vertical, to which the pupil is fixed."""
-        pointing = self.pointing(header)
-        if pointing.sky_is_still:
-            return pointing.parallactic_angles(self.timing(header, count)) - _rotator(header)
+        if self.pointing(header).sky_is_still:
+            return self.parallactic_angles(header, count) - _rotator(header)
         return np.full(count, -_rotator(header))
