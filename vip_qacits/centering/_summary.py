@@ -1,7 +1,6 @@
 """A centering in words: its figures, what the fit found of the instrument, how the night went and what to do next."""
 
 from dataclasses import dataclass
-from datetime import timedelta
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from vip_qacits._warnings import WarningRecord, for_command, for_mask
 from vip_qacits.centering._flags import PLAIN_WORDS, Flag, in_words
 from vip_qacits.centering._selection import LIMITS, limit_warnings, measures, usable
-from vip_qacits.instruments._pointing import DAY, MJD_ZERO
+from vip_qacits.instruments._pointing import clock
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -67,14 +66,6 @@ def length(centering: "Centering", value: float) -> str:
     finer = int(0 < value < 0.01)
     angle = "" if centering.pixel_scale is None else f", {pixels * centering.pixel_scale:.{1 + finer}f} mas"
     return f"{value:.{3 + finer}f} lambda/D ({pixels:.{2 + finer}f} px{angle})"
-
-
-def clock(mjd: float) -> str:
-    """Return a modified Julian date as a date and time, or nothing if it is not one."""
-    try:
-        return f"{MJD_ZERO + timedelta(seconds=round(float(mjd) * DAY)):%Y-%m-%d %H:%M:%S}"
-    except (ValueError, OverflowError):
-        return ""
 
 
 def reasons(centering: "Centering") -> str:

@@ -11,6 +11,7 @@ from photutils.centroids import centroid_quadratic
 from vip_qacits._arguments import integer
 from vip_qacits.centering._centering import Centering
 from vip_qacits.cli._reduce import print_summary
+from vip_qacits.companions._exposures import sky_offset
 from vip_qacits.instruments._systems import get_system
 from vip_qacits.observation._read import read_observation
 from vip_qacits.optics._system import VortexSystem
@@ -104,8 +105,7 @@ def run_demo(options: Namespace) -> None:
     night.header.update(OBJECT="simulated star and planet", SYSTEM=_SYSTEM)
     centering = night.estimate_centering(nproc=options.nproc, progress=progress)
     images = _reductions(truth, centering)
-    turn = np.radians(_PLANET[1])
-    planet = truth.cube.shape[-1] // 2 + _PLANET[0] * truth.sampling * np.array([-np.sin(turn), np.cos(turn)])
+    planet = truth.cube.shape[-1] // 2 + sky_offset(_PLANET[0] * truth.sampling, _PLANET[1])
     fwhm = truth.sampling / system.lyot_outer
     titled = {f"{title}\n{_detection(image, planet, fwhm)}": image for title, image in images.items()}
     middles = {title: image[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] for title, image in titled.items()}

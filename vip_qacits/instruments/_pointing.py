@@ -18,6 +18,14 @@ def wrap_angle(angle: Any) -> Any:
     return (angle + 180) % 360 - 180
 
 
+def clock(mjd: float) -> str:
+    """Return a modified Julian date as a date and time, or nothing if it is not one."""
+    try:
+        return f"{MJD_ZERO + timedelta(seconds=round(float(mjd) * DAY)):%Y-%m-%d %H:%M:%S}"
+    except (ValueError, OverflowError):
+        return ""
+
+
 @dataclass(frozen=True)
 class Timing:
     """The times of the `count` consecutive frames that one header describes.
@@ -51,10 +59,7 @@ class Timing:
     @property
     def start(self) -> str:
         """`day` as ISO text in UTC: only the date, or nothing, if no more is known."""
-        if math.isnan(self.day):
-            return ""
-        moment = MJD_ZERO + timedelta(seconds=round(self.day * DAY))
-        return moment.strftime("%Y-%m-%dT%H:%M:%S" if math.isfinite(self.written) else "%Y-%m-%d")
+        return clock(self.written).replace(" ", "T") or clock(self.day)[:10]
 
     @property
     def end(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from vip_qacits._atomic import sole_writer
 from vip_qacits._warnings import WarningRecord, for_mask, recorded_warnings
+from vip_qacits.frames._rotation import rotate
 from vip_qacits.instruments._header import SCIENCE
 from vip_qacits.instruments._pointing import DAY, MJD_OF_1970
 from vip_qacits.live._folder import Arrival, Folder
@@ -129,13 +130,11 @@ class Sequence:
 
     def numbers(self, reading: Reading, night: Observation, plane: int) -> list[Any]:
         """Return the columns of the log from ``star_x`` to ``flags``."""
-        x, y = reading.tilt / in_lambda_over_d(night.optics, self._sampling).get("mas", math.nan)
+        offset = reading.tilt / in_lambda_over_d(night.optics, self._sampling).get("mas", math.nan)
         # The angle is that of +y from north through east, and east lies anticlockwise from north.
         degrees = math.nan if night.angles is None else night.angles[plane]
-        angle = math.radians(degrees + (self._folder.options["north_offset"] or 0))
-        east = y * math.sin(angle) - x * math.cos(angle)
-        north = y * math.cos(angle) + x * math.sin(angle)
-        values = np.r_[reading.star_xy, reading.star_err, reading.tilt, x, y, east, north, reading.leak]
+        west, north = rotate(offset, math.radians(degrees + (self._folder.options["north_offset"] or 0)))
+        values = np.r_[reading.star_xy, reading.star_err, reading.tilt, offset, -west, north, reading.leak]
         return [*values.tolist(), int(reading.flags)]
 
     @property

@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.time import Time
 from astropy.utils.data import get_readable_fileobj
 
 from vip_qacits._atomic import write_text
 from vip_qacits._warnings import as_record
 from vip_qacits.instruments._header import SCIENCE
+from vip_qacits.instruments._pointing import clock
 from vip_qacits.observation._array_files import FITS_BLOCK, split_name
 from vip_qacits.observation._groups import Group
 from vip_qacits.observation._read import read_observation
@@ -237,8 +237,7 @@ class Folder:
 
     def _row_from_results(self) -> Row:
         """Return what stands in for a record that is lost, is of other results, or is from 0.1.0."""
-        first = np.fmin.reduce(self.centering.times)
-        start = Time(first, format="mjd", precision=0).isot if np.isfinite(first) else ""
+        start = clock(np.fmin.reduce(self.centering.times)).replace(" ", "T")
         return {
             "target": self.run.get("target") or self.saved.get("target", self.path.name),
             "date": start[:10],
