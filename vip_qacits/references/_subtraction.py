@@ -26,8 +26,7 @@ _SAMPLE_FRAMES = 25  # enough to tell which pixels most frames have
 _CHUNK_PIXELS = 1_000_000
 
 _USUAL_COMPONENTS = 10
-_SPARE_COMPONENTS = 20  # carried along in the subspace iteration, so that those wanted converge in a few rounds
-_SUBSPACE_ROUNDS = 4
+_SPARE_COMPONENTS = 20  # carried along in the randomised SVD, so that those wanted converge in a few rounds
 
 # These lengths are in lambda/D.
 _DITHER_STEP = 0.03  # MIRI's 10 mas; tilts that differ by much less show little but their own errors
@@ -104,7 +103,7 @@ def subtract_references(
     sample = registered_frames(frames, centering, "vortex", good[spread(len(good), _SAMPLE_FRAMES)], half, False)
     pixels = usable_pixels(np.isfinite(sample)) & middle_square(library.usable, half)
     from_vortex = np.argwhere(pixels)[:, ::-1] - half
-    fit_starlight = references.frame_fitter(pixels)
+    images = references.images_on(pixels)
     result = np.empty(frames.shape, frames.dtype)
     rows, columns = (slice(half - length // 2, half - length // 2 + length) for length in centering.frame_shape)
 
@@ -122,7 +121,7 @@ def subtract_references(
                 places = (on_sky[:, ::-1] + np.array(masks.shape[1:]) // 2).T
                 fitted = known & ~ndimage.map_coordinates(masks[number], places, order=0, mode="grid-constant")
                 references.check_pixels(fitted.sum(), "Make exclude= smaller; it is True where the signal is.")
-            starlight = fit_starlight(np.where(fitted, values, 0), fitted, offsets[number])
+            starlight = references.fit_starlight(images, pixels, np.where(fitted, values, 0), fitted, offsets[number])
             residual[pixels] = np.where(known, values - starlight, 0)
         shift_block(residuals, -offsets[part], block)
         result[part] = block[:, rows, columns]
@@ -169,61 +168,53 @@ class ReferenceModel:
         if count <= self.ncomp + 2:
             raise ValueError(f"Only {count} pixels of the target can be fitted with the library. {advice}")
 
+    def images_on(self, pixels: np.ndarray) -> np.ndarray:
+        """Return [image, pixel]: what each of the `_terms` multiplies; or a level and the principal components.
+
+        The latter are orthonormal. A randomised SVD takes a time in proportion to the library, and not to its square.
+        """
+        self.check_pixels(pixels.sum())
+        if self.method == "pointing":
+            return middle_square(self._images, len(pixels) // 2)[:, pixels]
+        from sklearn.utils.extmath import randomized_svd  # slow to import
+
+        matrix = _less_level(middle_square(self._library.frames, len(pixels) // 2)[:, pixels].astype(float))
+        _, strengths, components = randomized_svd(matrix, self.ncomp, n_oversamples=_SPARE_COMPONENTS, random_state=0)
+        real = strengths > 1e-6 * strengths[0]  # the rest are the rounding errors of single precision
+        level = np.full(pixels.sum(), pixels.sum() ** -0.5)
+        return np.vstack([level, components[real]])
+
     def projection(self, pixels: np.ndarray, offsets: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Return the linear function that takes the starlight and a level from values [..., frame, pixel]."""
-        self.check_pixels(pixels.sum())
+        images = self.images_on(pixels)
         if self.method == "pca":
-            components = self._components(pixels)
-            return lambda values: values - values @ components.T @ components
-        stars = _less_level(self._terms(offsets / self._sampling) @ self._images_on(pixels))
+            return lambda values: values - values @ images.T @ images
+        stars = _less_level(self._terms(offsets / self._sampling) @ images)
         stars /= np.linalg.norm(stars, axis=1, keepdims=True)
         return lambda values: _less_level(values) - stars * (values * stars).sum(axis=-1, keepdims=True)
 
-    def frame_fitter(self, pixels: np.ndarray) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-        """Return the function that gives one frame's starlight and level.
+    def fit_starlight(
+        self, images: np.ndarray, pixels: np.ndarray, values: np.ndarray, fitted: np.ndarray, offset: np.ndarray
+    ) -> np.ndarray:
+        """Return one frame's starlight and level, given the `images_on` some pixels and the frame's values there.
 
-        It takes the frame's values on `pixels`, which of them to fit (the others are zero), and the star's offset.
+        The values that are not to be `fitted` are zero.
         """
-        self.check_pixels(pixels.sum())
-        images = self._components(pixels) if self.method == "pca" else self._images_on(pixels)
-
-        def by_components(values: np.ndarray, fitted: np.ndarray, _: np.ndarray) -> np.ndarray:
+        if self.method == "pca":
             absent = images[:, ~fitted]
             # The components are orthonormal, so these are the normal equations of the fitted pixels.
             normal = np.eye(len(images)) - absent @ absent.T
             return np.linalg.lstsq(normal, images @ values, rcond=1e-8)[0] @ images
-
-        def by_pointing(values: np.ndarray, fitted: np.ndarray, offset: np.ndarray) -> np.ndarray:
-            star = self._terms(offset / self._sampling) @ images
-            used = pixels.copy()
-            used[pixels] = fitted
-            star *= _speckle_ratio(values[fitted], star[fitted], used, self._sampling)
-            return star + np.median((values - star)[fitted])
-
-        return by_components if self.method == "pca" else by_pointing
-
-    def _components(self, pixels: np.ndarray) -> np.ndarray:
-        """Return orthonormal [component, pixel]: a level, and the principal components of what it leaves.
-
-        Subspace iteration takes a time in proportion to the library, where a full SVD takes its square.
-        """
-        matrix = _less_level(middle_square(self._library.frames, len(pixels) // 2)[:, pixels].astype(float))
-        series = np.random.default_rng(0).normal(size=(len(matrix), self.ncomp + _SPARE_COMPONENTS))
-        for _ in range(_SUBSPACE_ROUNDS):
-            series = np.linalg.qr(matrix @ (matrix.T @ series))[0]
-        _, strengths, components = np.linalg.svd(series.T @ matrix, full_matrices=False)
-        real = strengths > 1e-6 * strengths[0]  # the rest are the rounding errors of single precision
-        level = np.full(pixels.sum(), pixels.sum() ** -0.5)
-        return np.vstack([level, components[real][: self.ncomp]])
+        star = self._terms(offset / self._sampling) @ images
+        used = pixels.copy()
+        used[pixels] = fitted
+        star *= _speckle_ratio(values[fitted], star[fitted], used, self._sampling)
+        return star + np.median((values - star)[fitted])
 
     def _terms(self, tilts: np.ndarray) -> np.ndarray:
         """Return [..., term] of a quadratic in the tilt, which is counted from the library's mean."""
         x, y = ((tilts - self._mean_tilt) / self._tilt_unit).T
         return np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=-1)
-
-    def _images_on(self, pixels: np.ndarray) -> np.ndarray:
-        """Return [term, pixel]: what each of the `_terms` multiplies."""
-        return middle_square(self._images, len(pixels) // 2)[:, pixels]
 
     def _fit_pointing(self, tilts: np.ndarray) -> None:
         """Find each pixel's quadratic in the tilt, for a target with these `tilts`.
