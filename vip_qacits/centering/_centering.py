@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -169,12 +170,8 @@ class Centering:
         values["tolerated"] = Flag(self.tolerated)
         vars(self).update(values)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"parameters": dict(self.parameters)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Centering, **vars(self) | {"parameters": dict(self.parameters)}), ()
 
     def __len__(self) -> int:
         return len(self.flags)

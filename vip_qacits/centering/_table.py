@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import quote, unquote
 
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table
 
 from vip_qacits._atomic import PathLike, atomic_path
@@ -109,11 +108,7 @@ def _open(path: Path) -> Table:
         start = file.read(6)
     with warnings.catch_warnings(action="ignore"):
         if start == b"SIMPLE" or start[:2] == b"\x1f\x8b":
-            with fits.open(path, memmap=False) as hdus:
-                tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
-                if not tables:
-                    raise ValueError("it holds no table")
-                return Table.read(tables[0])
+            return Table.read(path, format="fits")  # the first table
         lines = [line for line in read_text(path).split("\n") if line.strip()]
         if lines and lines[0].startswith("# %ECSV"):
             return Table.read(lines, format="ascii.ecsv")
@@ -124,15 +119,11 @@ def read(path: PathLike, kind: type["Centering"]) -> "Centering":
     """Return the centering in a file. `kind` is its class, which imports this module."""
     file = Path(path).expanduser()
     try:
-        table = _open(file)
+        return from_table(_open(file), kind)
     except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except Exception as error:  # astropy fails in many ways on a damaged file
         raise ValueError(f"{file} is not a readable centering table: {' '.join(str(error).split())}") from None
-    try:
-        return from_table(table, kind)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"{file}: {error}") from None
 
 
 def from_table(table: Table, kind: type["Centering"]) -> "Centering":

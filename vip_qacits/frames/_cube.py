@@ -181,17 +181,11 @@ class Cube(LazyCube):
         return np.lib.stride_tricks.sliding_window_view(block, shape, axis=(1, 2))[np.arange(len(block)), y, x]
 
 
-class _Derived(LazyCube):
-    """A cube whose frames a function computes."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: Any, read: Read) -> None:
-        super().__init__(shape, dtype)
-        self.read = read  # type: ignore[method-assign]
-
-
 def derived(cube: Cube, read: Read, count: int | None = None) -> Cube:
     """Return a cube like this one, of `count` frames, that is computed as it is read. See `LazyCube.read`."""
-    return Cube(_Derived((count or len(cube), *cube.shape[1:]), cube.dtype, read), unit=cube.unit, grid=cube.grid)
+    source = LazyCube((count or len(cube), *cube.shape[1:]), cube.dtype)
+    source.read = read  # type: ignore[method-assign]
+    return Cube(source, unit=cube.unit, grid=cube.grid)
 
 
 def binned(cube: Cube, size: int) -> Cube:
