@@ -297,19 +297,19 @@ def inside_frame(vortex: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _per_channel(value: Any, shape: tuple[int, ...], name: str, dimensions: int) -> list[Any]:
     """Return one value for each channel, from one for all or from a sequence of them."""
     count = shape[0] if len(shape) == 4 else 1
-    if value is None or len(shape) != 4 or (dimensions == 0 and _dimensions(value) == 0):
+    if value is None or len(shape) != 4 or (dimensions == 0 and count_axes(value) == 0):
         return [value] * count
-    if _dimensions(value[0]) < dimensions or len(value) != count:
+    if count_axes(value[0]) < dimensions or len(value) != count:
         raise ValueError(f"The cube has {count} channels, so {name} needs one entry for each along its first axis.")
     if dimensions == 0 and (unit := unit_of(value)) is not None:  # a table's column drops its unit in a list
         return [entry * unit for entry in without_unit(value)]
     return list(value)
 
 
-def _dimensions(value: Any) -> int:
+def count_axes(value: Any) -> int:
     """Return the number of axes, counting a Field's pixels as two and without stacking a list."""
     if isinstance(value, list | tuple):
-        return 1 + (_dimensions(value[0]) if value else 0)
+        return 1 + (count_axes(value[0]) if value else 0)
     return np.ndim(value) if grid_of(value) is None else max(np.ndim(value), 2)
 
 

@@ -17,7 +17,7 @@ from vip_hci.preproc import cube_crop_frames, cube_subsample
 
 from vip_qacits._arguments import choice, floats, in_unit, integer
 from vip_qacits._atomic import PathLike, atomic_path
-from vip_qacits._estimate import estimate_centering
+from vip_qacits._estimate import count_axes, estimate_centering
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._selection import RULES
@@ -32,7 +32,10 @@ from vip_qacits.vip._steps import IMLIBS, KEYWORDS, shift_frames, show_centering
 
 # What the reference star shares with the target, besides the sampling. Its flux is its own, and the fit needs none.
 _SHARED = ("saturation", "nproc", "hold")
-_SHARED_IF_STEADY = {"vortex_xy": (2,), "pupil_angle": ()}  # with the shape that they have if one serves all frames
+_SHARED_IF_STEADY = {
+    "vortex_xy": 1,
+    "pupil_angle": 0,
+}  # with the number of axes that they have if one serves all frames
 
 _FORMAT_VERSION = 1
 _ARRAYS = ("cube", "cuberef", "angles", "wavelengths", "psf", "psfn", "fwhm", "px_scale", "injections_yx")
@@ -89,7 +92,7 @@ class QacitsDataset(Dataset):
         if system is None:
             raise ValueError("method='qacits' needs system=, such as system='naco_lp'.")
         sampling = given_or_grid_sampling(options.get("sampling"), self._grid, get_optics(system))
-        if self.cuberef is not None and self.cuberef.ndim < self.cube.ndim and _shape(sampling):
+        if self.cuberef is not None and self.cuberef.ndim < self.cube.ndim and count_axes(sampling):
             raise ValueError(
                 "The channels have their own samplings, so cuberef needs the same channels, as a 4-D cube."
             )
@@ -99,8 +102,8 @@ class QacitsDataset(Dataset):
         centering = estimate_centering(self.cube, system, progress=verbose, **own)
         if self.cuberef is not None:
             shared = {name: options[name] for name in _SHARED if name in options}
-            for name, shape in _SHARED_IF_STEADY.items():
-                if name in options and _shape(options[name]) == shape:
+            for name, axes in _SHARED_IF_STEADY.items():
+                if name in options and count_axes(options[name]) == axes:
                     shared[name] = options[name]
             self.centering_ref = estimate_centering(self.cuberef, system, sampling=sampling, progress=verbose, **shared)
         self.centering = noted(centering, options)
@@ -373,11 +376,6 @@ def _degrees(angles: Any, hdu: int = 0) -> np.ndarray | None:
         return None
     degrees = floats(angles, "angles", "deg")
     return angle_list(degrees, degrees.size)
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    """Return the shape of a number, an array, or a list that may hold Quantities."""
-    return (len(value), *_shape(value[0])) if isinstance(value, list | tuple) and value else np.shape(value)
 
 
 def _measuring_options(args: tuple[Any, ...], kwargs: dict[str, Any], rules: tuple[str, ...] = ()) -> dict[str, Any]:

@@ -20,24 +20,18 @@ IMLIBS = ("vip-fft", "opencv", "ndimage-interp", "ndimage-fourier")
 _INSTEAD = {
     "xy": "Leave it out, since the vortex is found in the frames; or give its exact (x, y) as vortex_xy=.",
     "fwhm": "Leave it out, since the system sets the scale; or give the pixels per lambda/D as sampling=.",
-    "subi_size": "Leave it out: the system sets the region that is fitted.",
     "offset": "Leave it out, and shift the result with VIP's cube_shift.",
     "save_shifts": "Get the shifts with full_output=True.",
     "debug": "Give verbose=True or plot=True.",
-    **dict.fromkeys(
-        ("model", "negative", "fix_neg", "params_2g"), "Leave it out: the model is the coronagraph named by system=."
-    ),
-    **dict.fromkeys(("threshold", "sigfactor"), "Leave it out: the fit weighs each pixel by its noise."),
 }
+_NO_USE = (
+    "Leave it out: system= sets the model and the region to fit. The other arguments are those of estimate_centering."
+)
 
 
 def _measure(step: str, array: Any, system: Any, verbose: bool, options: dict[str, Any]) -> Centering:
     """Return the centering of a cube, for the function named `step`. If `system` is one already, nothing is fitted."""
-    refusals = [
-        f"{step} has no {name}=. {_INSTEAD.get(name, 'Its other arguments are those of estimate_centering.')}"
-        for name in options
-        if name not in KEYWORDS
-    ]
+    refusals = [f"{step} has no {name}=. {_INSTEAD.get(name, _NO_USE)}" for name in options if name not in KEYWORDS]
     if system is None or isinstance(system, tuple | list):  # VIP has xy in this place
         refusals.append(f"{step} needs the coronagraph as its second argument, such as 'naco_lp', and no position.")
     if refusals:
