@@ -13,6 +13,7 @@ MAX_FRAME_SIDE = 8192
 MAX_PUPIL_SIDE = 2048
 
 Equivalents = Mapping[str, float] | None
+PER_PIXEL = {"mas / pix": 1.0}  # a pixel scale may be this, or the angle that one pixel spans
 
 
 def unit_of(value: Any) -> Any:
@@ -72,9 +73,16 @@ def in_unit_of(value: Any, unit: Any, name: str) -> Any:
     return without_unit(value) if unit is None else in_unit(value, unit, name)
 
 
-def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf, unit: str = "") -> float:
+def number(
+    value: Any,
+    name: str,
+    low: float = -math.inf,
+    high: float = math.inf,
+    unit: str = "",
+    equivalents: Equivalents = None,
+) -> float:
     """Return a finite float within [low, high], in `unit`."""
-    plain = in_unit(value, unit, name)
+    plain = in_unit(value, unit, name, equivalents)
     try:
         result = float(plain[0] if np.shape(plain) == (1,) else plain)  # as VIP's firstguess returns for one companion
     except (TypeError, ValueError):
@@ -85,9 +93,9 @@ def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf
     return result
 
 
-def positive(value: Any, name: str, unit: str = "") -> float:
+def positive(value: Any, name: str, unit: str = "", equivalents: Equivalents = None) -> float:
     """Return a finite float above zero, in `unit`."""
-    result = number(value, name, unit=unit)
+    result = number(value, name, unit=unit, equivalents=equivalents)
     if result <= 0:
         raise ValueError(f"{name} is {result:g}; it must be above zero.")
     return result

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -21,7 +20,7 @@ from vip_qacits._warnings import recorded_warnings
 from vip_qacits.centering._photometry import in_pixels
 from vip_qacits.companions._contrast_curve import contrast_curve, plot_contrast_curve
 from vip_qacits.companions._fit_companion import fit_companion
-from vip_qacits.companions._fit_result import epoch_of, read_companions
+from vip_qacits.companions._fit_result import checked_pixel_scale, read_companions, required_epoch
 from vip_qacits.reduction._results import Results
 from vip_qacits.references._library import reference_library
 from vip_qacits.vip._image import reduce_to_image
@@ -93,11 +92,8 @@ def _sequence_arguments(night: Results, options: Namespace) -> dict[str, Any]:
 def measure_companion(options: Namespace) -> None:
     """Fit one companion, and write its row for an orbit fit and its picture."""
     night = _open_night(options.results)
-    epoch = epoch_of(options.epoch, night.centering.times)
-    if math.isnan(epoch):
-        raise ValueError("The frames have no times, and an orbit fit needs one. Give the date with --epoch.")
-    if not (options.pixel_scale or night.centering.pixel_scale):
-        raise ValueError("This system has no pixel scale. Give it in mas per pixel, with --pixel-scale.")
+    epoch = required_epoch(options.epoch, night.centering)
+    scale = checked_pixel_scale(night.centering, options.pixel_scale)
     name = "companion.ecsv" if options.object == 1 else f"companion_{options.object}.ecsv"
     separation = _in_pixels(night, options.separation, "--separation")
     with _write_with_picture(night, options, name) as (table, picture):
@@ -106,8 +102,7 @@ def measure_companion(options: Namespace) -> None:
         _say(options, fit)
         if not fit.detected:
             raise ValueError("Nothing was detected, so nothing was written. 'vip-qacits contrast' gives the limit.")
-        calibration = {key: getattr(options, key) for key in ("north_err", "pixel_scale", "pixel_scale_err")}
-        fit.write(table, epoch, object_id=options.object, **calibration)
+        fit.write(table, epoch, options.north_err, options.pixel_scale_err, pixel_scale=scale, object_id=options.object)
         fit.plot(Figure(figsize=(9, 4), layout="compressed")).savefig(picture)
 
 

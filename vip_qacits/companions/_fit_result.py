@@ -1,7 +1,6 @@
 """`CompanionFit`: a companion's position and contrast, as text, as a picture, and as a row that orbitize! reads."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,9 +10,9 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time
 
-from vip_qacits._arguments import in_unit, integer, number, positive, unit_of
+from vip_qacits._arguments import PER_PIXEL, integer, number, positive, unit_of
 from vip_qacits._atomic import PathLike, atomic_path
-from vip_qacits._warnings import QacitsWarning, WarningRecord, warn
+from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._plot import new_figure
 from vip_qacits.centering._summary import with_error
@@ -24,7 +23,6 @@ FORMAT_VERSION = 2  # 2 added the warnings
 _FIRST_EPOCH = 15020  # the year 1900; a number before it is a year, and one after 2100 a Julian date
 _LAST_EPOCH = 88069
 _SAME_NIGHT = 0.5  # days
-_PER_PIXEL = {"mas / pix": 1.0}  # a pixel scale may be this, or the angle that one pixel spans
 _FILE_FORMATS = {".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
 _UNITS = {
     "d": "epoch",
@@ -167,11 +165,8 @@ class CompanionFit:
             raise ValueError(
                 "No companion was detected, so there is no position to list. Quote contrast_curve's limit."
             )
-        if pixel_scale is None and not self.centering.pixel_scale:
-            raise ValueError("This system has no pixel scale. Give it in mas per pixel, as pixel_scale=.")
-        scale = self.centering.pixel_scale if pixel_scale is None else pixel_scale
-        scale = positive(in_unit(scale, "mas", "pixel_scale", _PER_PIXEL), "pixel_scale")
-        scale_err = number(in_unit(pixel_scale_err, "mas", "pixel_scale_err", _PER_PIXEL), "pixel_scale_err", 0, scale)
+        scale = checked_pixel_scale(self.centering, pixel_scale)
+        scale_err = number(pixel_scale_err, "pixel_scale_err", 0, scale, "mas", PER_PIXEL)
         north_err = number(north_err, "north_err", 0, 180, "deg")
 
         sep = self.separation * scale
@@ -251,10 +246,8 @@ class CompanionFit:
         file_format = _FILE_FORMATS.get(Path(path).suffix.lower())
         if file_format is None:
             raise ValueError(f"{Path(path).name} must end in .ecsv or .csv, which orbitize! reads.")
-        with warnings.catch_warnings(action="ignore", category=QacitsWarning):  # of the epoch, which is an error here
-            table = self.to_table(epoch, north_err, pixel_scale_err, pixel_scale=pixel_scale, object_id=object_id)
-        if np.isnan(table["epoch"][0]):
-            raise ValueError("The frames have no times, and an orbit fit needs one. Give the date as epoch=.")
+        epoch = required_epoch(epoch, self.centering)
+        table = self.to_table(epoch, north_err, pixel_scale_err, pixel_scale=pixel_scale, object_id=object_id)
         with atomic_path(path, overwrite) as scratch:
             table.write(scratch, format=file_format)
 
@@ -306,6 +299,21 @@ def epoch_of(epoch: Any, times: np.ndarray) -> float:
     if not _FIRST_EPOCH <= day <= _LAST_EPOCH:
         raise ValueError(f"The epoch {day:.8g} is not a modified Julian date from 1900 to 2100. {advice}")
     return day
+
+
+def required_epoch(epoch: Any, centering: Centering) -> float:
+    """Return the epoch for an orbit fit: that given, or the mean time of the good frames."""
+    epoch = epoch_of(epoch, centering.times[centering.good])
+    if math.isnan(epoch):
+        raise ValueError("The frames have no times, and an orbit fit needs one. Give the date as epoch=.")
+    return epoch
+
+
+def checked_pixel_scale(centering: Centering, given: Any) -> float:
+    """Return mas per pixel: as `given`, or else as the centering has it."""
+    if given is None and not centering.pixel_scale:
+        raise ValueError("This system has no pixel scale. Give it in mas per pixel, as pixel_scale=.")
+    return positive(centering.pixel_scale if given is None else given, "pixel_scale", "mas", PER_PIXEL)
 
 
 def read_companions(paths: Iterable[PathLike], centering: Centering) -> list[tuple[float, float, float]]:

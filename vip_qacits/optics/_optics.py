@@ -193,8 +193,7 @@ def sampling_of(system: Optics, sampling: float | None) -> float:
             f"The system {system.name!r} has no pixel scale. Pass sampling= (pixels per lambda/D), or give the "
             "system its diameter, wavelength and pixel_scale."
         )
-    chosen = system.sampling if sampling is None else in_unit(sampling, "", "sampling", {"pix": 1.0})
-    return number(chosen, "sampling", *SAMPLING_RANGE)
+    return number(system.sampling if sampling is None else sampling, "sampling", *SAMPLING_RANGE, "", {"pix": 1.0})
 
 
 def in_lambda_over_d(system: Optics, sampling: float) -> dict[str, float]:

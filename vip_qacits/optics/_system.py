@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from vip_qacits._arguments import (
     MAX_PUPIL_SIDE,
+    PER_PIXEL,
     SAMPLING_RANGE,
     choice,
     floats,
@@ -135,8 +136,7 @@ class VortexSystem(Optics, hcipy.OpticalSystem):
         self.leakage = number(leakage, "leakage", 0, 0.5)
         self.diameter = None if diameter is None else positive(diameter, "diameter", "m")
         self.wavelength = None if wavelength is None else number(wavelength, "wavelength", 1e-8, 1e-3, "m")
-        pixel_scale = in_unit(pixel_scale, "mas", "pixel_scale", {"mas / pix": 1.0})
-        self.pixel_scale = None if pixel_scale is None else positive(pixel_scale, "pixel_scale")
+        self.pixel_scale = None if pixel_scale is None else positive(pixel_scale, "pixel_scale", "mas", PER_PIXEL)
         self.focal_length = _metres(focal_length)
         self.bandwidth = _fractional_bandwidth(bandwidth, self.wavelength)
         self.pixel_integration = bool(pixel_integration)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vip_qacits._arguments import in_unit, number, pairs
+from vip_qacits._arguments import number, pairs
 from vip_qacits._atomic import PathLike, write_text
 from vip_qacits._text import read_text
 from vip_qacits._warnings import WarningRecord, warn
@@ -250,8 +250,8 @@ def calibrate(
     scale = sampling_of(optics, (optics.sampling or _FINE_SAMPLING) if sampling is None else sampling)
     zones = for_stop(zones, optics.lyot_outer)
     units = in_lambda_over_d(optics, scale)
-    jitter = number(in_unit(jitter, "", "jitter", units), "jitter", 0, 0.5)
-    max_tilt = number(in_unit(max_tilt, "", "max_tilt", units), "max_tilt", 0.01, 1)
+    jitter = number(jitter, "jitter", 0, 0.5, "", units)
+    max_tilt = number(max_tilt, "max_tilt", 0.01, 1, "", units)
     curve = ideal_curve(optics, scale, zones, jitter, max_tilt)
     return _law(np.linspace(0, max_tilt, len(curve)), curve[:, :, 0], zones, jitter)
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from astropy.table import QTable, Table
 from numpy.typing import ArrayLike
 
-from vip_qacits._arguments import in_unit, integer, number, pairs
+from vip_qacits._arguments import integer, number, pairs
 from vip_qacits._work import map_chunks
 from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.loop._controller import PointingController
@@ -49,9 +50,8 @@ class SimulatedSequence:
 
 def _companions(companions: Any, distances: dict[str, float]) -> np.ndarray:
     """Return rows of separation (lambda/D), position angle (degrees) and contrast, from a list or a table."""
-    if hasattr(companions, "colnames"):  # the rows of a table do not know their columns' units
-        columns = (companions[name] for name in companions.colnames)
-        companions = zip(*(column if column.unit is None else np.asarray(column) * column.unit for column in columns))
+    if isinstance(companions, Table):  # whose rows do not know their columns' units
+        companions = QTable(companions)
     rows = []
     for companion in companions:
         if np.isscalar(companion) or len(companion) != 3:
@@ -59,7 +59,7 @@ def _companions(companions: Any, distances: dict[str, float]) -> np.ndarray:
         separation, position_angle, contrast = companion
         rows.append(
             (
-                number(in_unit(separation, "", "A companion's separation", distances), "A companion's separation"),
+                number(separation, "A companion's separation", equivalents=distances),
                 number(position_angle, "A companion's position angle", unit="deg"),
                 number(contrast, "A companion's contrast"),
             )

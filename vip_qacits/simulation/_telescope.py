@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from vip_qacits._arguments import floats, in_unit, integer, number, positive
+from vip_qacits._arguments import floats, integer, number, positive
 from vip_qacits.instruments._systems import SystemLike, get_system
 from vip_qacits.optics._optics import coarse_train, in_lambda_over_d, sampling_of
 
@@ -66,16 +66,16 @@ class Conditions:
         plain: dict[str, Any] = {}
         for name in shares:
             in_waves = {"cycle": 1.0} if name.endswith("_wfe") else None  # which may be given as a phase
-            plain[name] = number(in_unit(getattr(self, name), "", name, in_waves), name, 0, 1)
+            plain[name] = number(getattr(self, name), name, 0, 1, "", in_waves)
         jitter = floats(self.jitter, "jitter")
         if jitter.shape not in ((), (2,)):
             raise ValueError(f"jitter must be one number or an (x, y) pair, not {self.jitter!r}.")
         axes = tuple(number(value, "jitter", 0, 3) for value in jitter.ravel())
         plain["jitter"] = axes if jitter.ndim else axes[0]
         plain["correlation_frames"] = number(self.correlation_frames, "correlation_frames", 0)
-        plain["flux"] = positive(in_unit(self.flux, "", "flux", _ELECTRONS), "flux")
+        plain["flux"] = positive(self.flux, "flux", "", _ELECTRONS)
         if self.noise is not None:
-            plain["noise"] = number(in_unit(self.noise, "", "noise", _ELECTRONS), "noise", 0)
+            plain["noise"] = number(self.noise, "noise", 0, equivalents=_ELECTRONS)
         plain["subexposures"] = integer(self.subexposures, "subexposures", 6, 1024)
         if plain["subexposures"] % 2:
             raise ValueError(f"subexposures is {self.subexposures}; it must be even.")
