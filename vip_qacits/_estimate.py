@@ -196,7 +196,7 @@ def estimate_centering(
         warn(message)
     parameters = record_of(optics) | found.findings
     parameters |= {"vortex_given": vortex is not None, "flux_given": psf is not None or flux is not None}
-    parameters |= {"pixel_scale_from_sampling": pixel_scale != optics.pixel_scale, "hold": sorted(held)}
+    parameters |= {"hold": sorted(held)}
     parameters |= {"exposure_ratio": _recorded(exposure_ratio), "saturation": limit, "binning": size}
     if (grid := channels[0].grid) is not None:  # this tells the sampling of a PSF that comes later on another grid
         parameters["lambda_over_d_on_grid"] = float(samplings.mean()) * pixel_step(grid)
@@ -235,7 +235,7 @@ def _pupil_turns(pupil_angle: Any, count: int, system: Optics) -> np.ndarray | N
 
 def _glow_rows(glow: ArrayLike, binning: int) -> np.ndarray:
     """Return the rows of (frame number, x, y, error), with the frame numbers of bins of this size."""
-    rows = np.atleast_2d(floats(glow, "glow")).copy()
+    rows = np.atleast_2d(floats(glow, "glow"))
     if rows.ndim != 2 or rows.shape[1] != 4 or not np.isfinite(rows).all() or (rows[:, 3] <= 0).any():
         raise ValueError("glow must be rows of four finite numbers: the frame number, x, y, and an error above zero.")
     rows[:, 0] = (rows[:, 0] - (binning - 1) / 2) / binning

@@ -121,12 +121,10 @@ def get_system(name: SystemLike, /, **overrides: Any) -> "VortexSystem":
         Its ``sources`` say where each number comes from, and which are assumed.
     """
     from vip_qacits.optics._instrument_file import read_instrument
-    from vip_qacits.optics._system import VortexSystem
 
-    if isinstance(name, Optics) and not isinstance(name, VortexSystem):
-        name = whole_system(name)
-    if isinstance(name, VortexSystem):
-        return name.replace(**overrides) if overrides else name
+    if isinstance(name, Optics):
+        system = whole_system(name)
+        return system.replace(**overrides) if overrides else system
     if isinstance(name, os.PathLike) or (isinstance(name, str) and name.lower().endswith(".toml")):
         return read_instrument(name, overrides)
     if not isinstance(name, str):

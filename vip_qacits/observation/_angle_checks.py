@@ -12,6 +12,7 @@ from vip_qacits.observation._exposure import Exposure
 from vip_qacits.observation._inventory import some_names
 from vip_qacits.observation._raw_cube import RawCube
 
+HEADERS = "the headers"  # as a source of angles
 _TOLERANCE = 1.0  # degrees: precession and refraction stay below this
 _SAME_POINTING = 0.2  # degrees, or 48 seconds of hour angle
 _FEWEST = 5  # angles from which a trend can be told
@@ -130,9 +131,9 @@ def _impossible_steps(angles: np.ndarray, times: np.ndarray, still: bool) -> np.
     return backwards | leaps | spikes
 
 
-def check_angles(angles: np.ndarray, frames: RawCube, source: str, from_headers: bool) -> None:
+def check_angles(angles: np.ndarray, frames: RawCube, source: str) -> None:
     """Warn of angles that no sky gives. `source` says where they were read, and is empty for the user's own array."""
-    if not from_headers and _against_the_pointing(angles, frames, source or "the array"):
+    if source != HEADERS and _against_the_pointing(angles, frames, source or "the array"):
         return
     if len(angles) < _FEWEST:
         return

@@ -15,7 +15,7 @@ from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.frames._rotation import angle_list
 from vip_qacits.instruments._header import header_number, header_text
 from vip_qacits.instruments._pointing import wrap_angle
-from vip_qacits.observation._angle_checks import check_angles, corrections_from_pointing
+from vip_qacits.observation._angle_checks import HEADERS, check_angles, corrections_from_pointing
 from vip_qacits.observation._array_files import (
     arrays_in,
     describe,
@@ -40,7 +40,6 @@ _TITLES = (
     ),
 )
 _MOST_DEGREES = 1080  # beyond three turns, the numbers are dates or counts
-_HEADERS = "the headers"
 
 
 class Angles(NamedTuple):
@@ -215,7 +214,7 @@ def _from_headers(frames: RawCube, is_asked_for: bool) -> Angles:
     if doubt := instrument.doubt_about_angles(frames.header):
         warn(WarningRecord("angles_unconfirmed", doubt, "Check it on a known companion, and give north_offset=."))
     angles = np.concatenate([exposure.angles for exposure in frames.exposures])
-    return Angles(angles + corrections_from_pointing(frames), _HEADERS, instrument.true_north(frames.header))
+    return Angles(angles + corrections_from_pointing(frames), HEADERS, instrument.true_north(frames.header))
 
 
 def _check_numbers(found: Angles, path: Any, frames: RawCube) -> Angles:
@@ -275,5 +274,5 @@ def read_angles(source: Any, frames: RawCube, try_headers: bool = False) -> Angl
     if found is None:
         return Angles(None)
     values = angle_list(found.values if len(found.values) == count else found.values[frames.is_frame], count)
-    check_angles(values, frames, found.source, found.source == _HEADERS)
+    check_angles(values, frames, found.source)
     return found._replace(values=values)

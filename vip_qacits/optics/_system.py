@@ -16,11 +16,9 @@ from vip_qacits._arguments import (
     SAMPLING_RANGE,
     choice,
     floats,
-    in_unit,
     integer,
     number,
     positive,
-    unit_of,
 )
 from vip_qacits.optics._focal_mask import MASKS
 from vip_qacits.optics._imaging import OpticalTrain, centred_axis
@@ -416,10 +414,8 @@ def _metres(focal_length: Any) -> float | None:
 
 
 def _fractional_bandwidth(bandwidth: Any, wavelength: float | None) -> float:
-    if wavelength is None and (unit := unit_of(bandwidth)) is not None and unit.is_equivalent("m"):
-        raise ValueError("A bandwidth given as a length needs a wavelength; give one, or a fraction.")
-    bandwidth = in_unit(bandwidth, "", "bandwidth", {"m": 1 / wavelength} if wavelength else None)
-    fraction = number(bandwidth, "bandwidth (as a fraction of the wavelength)", 0, 0.4)
+    in_metres = {"m": 1 / wavelength} if wavelength else None
+    fraction = number(bandwidth, "bandwidth (as a fraction of the wavelength)", 0, 0.4, "", in_metres)
     if 0 < fraction < 1e-5:
         raise ValueError(f"bandwidth is {fraction:g}, which looks like metres; give a fraction, or a Quantity.")
     return fraction

@@ -27,6 +27,7 @@ _CHUNK_PIXELS = 1_000_000
 
 _USUAL_COMPONENTS = 10
 _SPARE_COMPONENTS = 20  # carried along in the randomised SVD, so that those wanted converge in a few rounds
+_SVD_ROUNDS = 4
 
 # These lengths are in lambda/D.
 _DITHER_STEP = 0.03  # MIRI's 10 mas; tilts that differ by much less show little but their own errors
@@ -179,7 +180,9 @@ class ReferenceModel:
         from sklearn.utils.extmath import randomized_svd  # slow to import
 
         matrix = _less_level(middle_square(self._library.frames, len(pixels) // 2)[:, pixels].astype(float))
-        _, strengths, components = randomized_svd(matrix, self.ncomp, n_oversamples=_SPARE_COMPONENTS, random_state=0)
+        _, strengths, components = randomized_svd(
+            matrix, self.ncomp, n_oversamples=_SPARE_COMPONENTS, n_iter=_SVD_ROUNDS, random_state=0
+        )
         real = strengths > 1e-6 * strengths[0]  # the rest are the rounding errors of single precision
         level = np.full(pixels.sum(), pixels.sum() ** -0.5)
         return np.vstack([level, components[real]])

@@ -35,7 +35,7 @@ _SHARED = ("saturation", "nproc", "hold")
 _SHARED_IF_STEADY = {
     "vortex_xy": 1,
     "pupil_angle": 0,
-}  # with the number of axes that they have if one serves all frames
+}  # with their number of axes if one value serves all frames
 
 _FORMAT_VERSION = 1
 _ARRAYS = ("cube", "cuberef", "angles", "wavelengths", "psf", "psfn", "fwhm", "px_scale", "injections_yx")

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import Angle, SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 from matplotlib.colors import SymLogNorm
@@ -46,7 +46,6 @@ def read_region(text: str, header: fits.Header, shape: tuple[int, int]) -> np.nd
     rows, columns = shape
     y, x = np.indices(shape) + 1
     mask = np.zeros(shape, bool)
-    per_unit = {'"': 1 / 3600, "'": 1 / 60}
     try:
         for name, inside in re.findall(r"(-?\w+)\s*\((.*?)\)", text):
             words = inside.replace(",", " ").split()
@@ -60,9 +59,7 @@ def read_region(text: str, header: fits.Header, shape: tuple[int, int]) -> np.nd
             else:
                 centre = np.array(words[:2], float)
             a, b = (
-                float(size[:-1]) * per_unit[size[-1]] / header["CDELT2"]
-                if size[-1] in per_unit
-                else float(size) / (header["CDELT2"] if on_sky else 1)
+                Angle(size, "deg").deg / header["CDELT2"] if on_sky or size[-1] in "'\"" else float(size)
                 for size in words[2:4]
             )
             if not (min(a, b, *centre) > 0 and (centre <= (columns, rows)).all()):

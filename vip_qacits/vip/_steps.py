@@ -24,9 +24,7 @@ _INSTEAD = {
     "save_shifts": "Get the shifts with full_output=True.",
     "debug": "Give verbose=True or plot=True.",
 }
-_NO_USE = (
-    "Leave it out: system= sets the model and the region to fit. The other arguments are those of estimate_centering."
-)
+_NO_USE = "Leave it out: system= sets the model and its region. Other arguments are those of estimate_centering."
 
 
 def _measure(step: str, array: Any, system: Any, verbose: bool, options: dict[str, Any]) -> Centering:
