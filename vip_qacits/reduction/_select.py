@@ -10,7 +10,6 @@ import numpy as np
 
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
-from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.frames._shift import cropped_shape
 from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Chosen
 from vip_qacits.observation._inventory import Inventory, by_name, names_in
@@ -55,7 +54,7 @@ class Reselection:
         self._moved = {key: names for key, names in moved.items() if names}
 
     def _open_original(self) -> Observation:
-        """Open the frames that were measured, calibrated as they were.
+        """Open the frames that were measured, calibrated as they were, and record where their files are now.
 
         Names that give just the recorded frames are taken as they are. Only among more files is there a choice again.
         """
@@ -80,10 +79,12 @@ class Reselection:
                 file.first.timing = replace(file.first.timing, count=file.first.count + file.mean_plane)
             raw = RawCube([replace(file, mean_plane=False) for file in by_name(frames)])
             night = Observation(raw, raw)
-        for key, found in record_calibration(night)["calibration_fingerprints"].items():
-            if found != hashes.get(key):
+        found = record_calibration(night)
+        for key, fingerprint in found["calibration_fingerprints"].items():
+            if fingerprint != hashes.get(key):
                 raise ValueError(f"The {key} is not what the frames were calibrated with. Give that with {key}=.")
         self._check_frames(night.raw)
+        record["calibration"] |= found["calibration"]
         return night
 
     def _check_frames(self, raw: RawCube) -> None:
@@ -92,6 +93,7 @@ class Reselection:
         if raw.shape[-3:] != expected:
             raise ValueError(f"{first} has shape {raw.shape}, not {expected}. Give the right one with cube=.")
         if self._record.get("fingerprint") in (None, hash_frames(raw)):
+            self._record["cube"] = [file.name for file in raw.sources]
             return
         if "cube" not in self._moved:
             raise ValueError(
@@ -128,19 +130,11 @@ class Reselection:
         if self._moved or (centering.good.any() and not can_copy):
             night = self._open_original()
             output.spare(night.raw.paths)
-            names = record_calibration(night)["calibration"]
-            record = record | {"calibration": record["calibration"] | names}
-            if record.get("fingerprint") in (None, hash_frames(night.raw)):
-                record["cube"] = [file.name for file in night.raw.sources]
         else:
             with contextlib.suppress(ValueError, OSError), warnings.catch_warnings(action="ignore"):
                 night = self._open_original()  # for the report's thumbnails, which can be done without
             if centering.good.any():
                 recentred = Recentred(open_recentred(self.folder, self.centering), self.centering.good)
         centering = with_record(centering, **record | {"crop": crop, "folder": str(output.folder.absolute())})
-        try:  # results without a description of their optics name them
-            system = given_optics(centering, None if centering.system_record else record.get("system"))
-        except (ValueError, OSError) as error:
-            warn(WarningRecord("no_system", "The report has no model, since the system is not at hand.", str(error)))
-            system = None
+        system = None if centering.system_record else record.get("system")  # the first release only named it
         output.write(centering, self.angles, night, recentred, system=system, comparison=comparison)
