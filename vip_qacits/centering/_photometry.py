@@ -7,7 +7,6 @@ import numpy as np
 
 from vip_qacits._arguments import SAMPLING_RANGE, floats, positive
 from vip_qacits._warnings import WarningRecord, warn
-from vip_qacits.centering._fitted_system import given_optics
 from vip_qacits.centering._selection import in_lambda_over_d, known_values
 from vip_qacits.frames._cube import open_channels
 from vip_qacits.frames._fields import pixel_step
@@ -123,8 +122,5 @@ def sky_to_detector(centering: "Centering", angles: np.ndarray) -> np.ndarray:
     Both are in pixels, but those on the sky are square, and have the centering's `pixel_scale`.
     """
     turns = rotate(np.eye(2), -np.radians(angles)[:, None]).swapaxes(1, 2)
-    matrix = centering.parameters.get("pixel_matrix")
-    if matrix is None and centering.system_record:
-        optics = given_optics(centering)
-        matrix = preset_pixel_matrix(optics) if optics.pixel_scale == centering.pixel_scale else None
+    matrix = centering.parameters.get("pixel_matrix") or preset_pixel_matrix(centering.system, centering.pixel_scale)
     return centering.pixel_scale * np.linalg.solve(matrix, turns) if matrix and centering.pixel_scale else turns

@@ -23,7 +23,7 @@ from vip_qacits.reduction._select import Reselection
 
 
 def _selection_of(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in RULES if getattr(options, name) is not None}
+    return {name: getattr(options, name) for name in RULES}
 
 
 def print_summary(centering: Centering, options: Namespace, comparison: Any = None, dry_run: bool = False) -> None:

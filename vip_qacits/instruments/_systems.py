@@ -165,10 +165,10 @@ def preset_optics(name: str, /, **overrides: Any) -> Optics:
     return cached_optics(name, overrides, build)
 
 
-def preset_pixel_matrix(system: Optics) -> list[list[float]] | None:
-    """Return the matrix from pixels to mas, if a system has the pixels of a preset and they are not square."""
-    preset = _PRESETS.get(system.name)
-    if preset and preset.pixel_matrix and preset.values["pixel_scale"][0] == system.pixel_scale:
+def preset_pixel_matrix(name: str, pixel_scale: float | None) -> list[list[float]] | None:
+    """Return the matrix from pixels to mas, if these are the pixels of a preset and they are not square."""
+    preset = _PRESETS.get(name)
+    if preset and preset.pixel_matrix and preset.values["pixel_scale"][0] == pixel_scale:
         return preset.pixel_matrix
     return None
 
