@@ -25,6 +25,7 @@ from vip_qacits.centering._photometry import (
     good_frames,
     image_sampling,
     usual_flux,
+    usual_value,
 )
 from vip_qacits.centering._selection import RULES, read_rules, reject_frames, unflagged
 from vip_qacits.centering._summary import summary_html
@@ -217,11 +218,10 @@ class Centering:
             In pixels, as (x, y). A frame without a position gets the median shift of the others.
         """
         positions = self.star_xy if choice(on, ("star", "vortex"), "centre") == "star" else self.vortex_xy
-        placed = np.isfinite(positions).all(axis=1)
-        if not placed.any():
+        usual = [usual_value(self, values) for values in positions.T]
+        if np.isnan(usual).any():
             raise ValueError("No frame has a position, so none can be recentred. The flags say why.")
-        usual = np.median(positions[placed & self.good if (placed & self.good).any() else placed], axis=0)
-        return np.array(self.frame_shape[::-1]) // 2 - np.where(placed[:, None], positions, usual)
+        return np.array(self.frame_shape[::-1]) // 2 - np.where(np.isfinite(positions), positions, usual)
 
     def recenter(
         self,

@@ -8,6 +8,7 @@ from scipy import optimize
 from vip_qacits._work import serial_blas
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._fitted_system import given_optics, zernikes
+from vip_qacits.centering._photometry import usual_value
 from vip_qacits.fit._resampler import REGION_RADIUS, background_planes, disc_grid, project_out
 from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
@@ -32,9 +33,8 @@ def model_image(
     handedness = np.array([-1 if found.get("mirrored") else 1, 1])
     sampling = found.get("sampling", [centering.sampling])[0]
     angle = np.radians(recorded.get("rotation_found", optics.rotation) * handedness[0] - optics.rotation)
-    placed = centering.tilt[centering.good if centering.good.any() else np.isfinite(centering.tilt).all(axis=1)]
-    tilt = np.median(placed, axis=0) * centering.sampling / sampling if len(placed) else np.zeros(2)
-    tilt = rotate(tilt * handedness, -angle)
+    usual = [usual_value(centering, values, 0.0) for values in centering.tilt.T]
+    tilt = rotate(usual * handedness * centering.sampling / sampling, -angle)
 
     with serial_blas():
         instrument = _instrument(optics, centering)
