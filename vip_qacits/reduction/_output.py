@@ -15,6 +15,7 @@ from vip_qacits._version import __version__
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._summary import advice, facts
+from vip_qacits.frames._shift import cropped_shape
 from vip_qacits.instruments._header import is_recentred
 from vip_qacits.observation._array_files import split_name
 from vip_qacits.observation._inventory import names_in, some_names
@@ -153,7 +154,7 @@ class Output:
         """Write the good frames: copied from earlier results, or calibrated, recentred and cropped."""
         good = centering.good
         crop = centering.parameters["run"].get("crop")
-        centre = np.array(centering.frame_shape[::-1]) // 2 if crop is None else np.full(2, crop // 2)
+        centre = np.array(cropped_shape(centering.frame_shape, crop)[::-1]) // 2
         cube: Any
         if isinstance(source, Recentred):
             cube, frames, shifted_by = source.frames, np.flatnonzero(good[source.good]), None

@@ -31,11 +31,8 @@ from vip_qacits.vip._dataset_centering import changed_options, is_other_system, 
 from vip_qacits.vip._steps import IMLIBS, KEYWORDS, shift_frames, show_centering
 
 # What the reference star shares with the target, besides the sampling. Its flux is its own, and the fit needs none.
-_SHARED = ("saturation", "nproc", "hold")
-_SHARED_IF_STEADY = {
-    "vortex_xy": 1,
-    "pupil_angle": 0,
-}  # with their number of axes if one value serves all frames
+# An argument with more axes than these has a value for each of the target's frames.
+_SHARED = {"saturation": 0, "nproc": 0, "hold": 1, "vortex_xy": 1, "pupil_angle": 0}
 
 _FORMAT_VERSION = 1
 _ARRAYS = ("cube", "cuberef", "angles", "wavelengths", "psf", "psfn", "fwhm", "px_scale", "injections_yx")
@@ -101,10 +98,8 @@ class QacitsDataset(Dataset):
             own["sampling"] = self._magnification * sampling_of(get_optics(system), sampling)
         centering = estimate_centering(self.cube, system, progress=verbose, **own)
         if self.cuberef is not None:
-            shared = {name: options[name] for name in _SHARED if name in options}
-            for name, axes in _SHARED_IF_STEADY.items():
-                if name in options and count_axes(options[name]) == axes:
-                    shared[name] = options[name]
+            given = _SHARED.keys() & options
+            shared = {name: options[name] for name in given if count_axes(options[name]) <= _SHARED[name]}
             self.centering_ref = estimate_centering(self.cuberef, system, sampling=sampling, progress=verbose, **shared)
         self.centering = noted(centering, options)
         return self.centering
