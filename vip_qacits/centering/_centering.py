@@ -172,7 +172,7 @@ class Centering:
         vars(self).update(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Centering, **vars(self) | {"parameters": dict(self.parameters)}), ()
+        return partial(Centering, **dict(vars(self), parameters=dict(self.parameters))), ()
 
     def __len__(self) -> int:
         return len(self.flags)

@@ -69,7 +69,7 @@ def draw_system(
     for key in overrides:
         choice(key, [*_GEOMETRY, *inspect.signature(VortexSystem).parameters], "system parameter")
     sources = {key: "set by the user" if key in overrides else source for key, source in values["sources"].items()}
-    arguments = values | {"sources": sources} | overrides
+    arguments: dict[str, Any] = values | {"sources": sources} | overrides
     if "lyot_outer" in arguments:
         arguments["lyot_outer"] = number(arguments["lyot_outer"], "lyot_outer", 0.3, 1.2)
     for mask, draw in (("pupil", pupil), ("lyot_stop", stop)):

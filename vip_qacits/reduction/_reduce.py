@@ -111,7 +111,7 @@ def reduce_observation(
     reading["calibrate"] = reading["calibrate"] or {}  # with which the headers still give the angles
     output = Output(out, overwrite, nproc, progress)
     output.spare(files, psf, reference, *map(reading.get, ("dark", "flat", "sky", "bad_pixels", "angles", "system")))
-    night = read_observation(files, **reading | {"progress": progress})
+    night = read_observation(files, **dict(reading, progress=progress))
     output.spare(_files_read(night))
     cropped_shape(night.cube.shape, crop)
     for line in _describe(night):
@@ -122,7 +122,7 @@ def reduce_observation(
         # Its frames are those through the target's optics, and are calibrated as the target's are.
         source = files if reference is None else reference
         own = {"target": reference_target, "system": night.group.system or night.optics, "order": "name"}
-        read = partial(read_observation, source, **reading | own | {"angles": None, "north_offset": None})
+        read = partial(read_observation, source, **dict(reading, **own, angles=None, north_offset=None))
         try:
             other = read()
         except NoFittingSkyError:  # those that were named are the target's

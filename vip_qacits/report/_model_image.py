@@ -33,7 +33,7 @@ def model_image(
     handedness = np.array([-1 if found.get("mirrored") else 1, 1])
     sampling = found.get("sampling", [centering.sampling])[0]
     angle = np.radians(recorded.get("rotation_found", optics.rotation) * handedness[0] - optics.rotation)
-    usual = [usual_value(centering, values, 0.0) for values in centering.tilt.T]
+    usual = np.array([usual_value(centering, values, 0.0) for values in centering.tilt.T])
     tilt = rotate(usual * handedness * centering.sampling / sampling, -angle)
 
     with serial_blas():
