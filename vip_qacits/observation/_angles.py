@@ -247,7 +247,7 @@ def _from_own_file(frames: RawCube) -> Angles | None:
     return found[0] if len(found) == 1 else None
 
 
-def read_angles(source: Any, frames: RawCube, try_headers: bool = False) -> Angles:
+def read_angles(source: Any, frames: RawCube, try_headers: bool) -> Angles:
     """Return each frame's angle, from an array, "header", ``file[part]`` or ``folder[keyword]``.
 
     Without a `source` they come from the cube's own file or, with `try_headers`, from the headers; or they are None.

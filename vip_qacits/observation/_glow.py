@@ -147,7 +147,7 @@ def _centre(patch: _Patch, model: GlowModel, start: np.ndarray) -> np.ndarray:
     return optimize.least_squares(residuals, start, bounds=bounds, gtol=None, xtol=1e-6, max_nfev=30).x
 
 
-def fit_spot(sky: np.ndarray, start: np.ndarray, model: GlowModel, flat: np.ndarray | None = None) -> Spot | None:
+def fit_spot(sky: np.ndarray, start: np.ndarray, model: GlowModel, flat: np.ndarray | None) -> Spot | None:
     """Fit the spot near the pixel `start`. Return None if there is only noise, or a cluster of hot pixels."""
     first = _patch(sky, flat, start, model)
     centre = _centre(first, model, start) if first else start

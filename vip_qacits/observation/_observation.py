@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vip_qacits._arguments import number, positive
+from vip_qacits._arguments import positive
 from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
 from vip_qacits.frames._cube import spread
 from vip_qacits.instruments._systems import get_optics, get_system
@@ -245,9 +245,9 @@ class Observation:
         cube = self.cube
         saturation = options.get("saturation")
         if saturation is not None:
-            saturation = number(getattr(saturation, "value", saturation), "saturation")
+            saturation = positive(getattr(saturation, "value", saturation), "saturation")
         if isinstance(cube, CalibratedCube):
-            cube, options["saturation"] = cube.for_measuring(saturation and positive(saturation, "saturation"))
+            cube, options["saturation"] = cube.for_measuring(saturation)
 
         found = estimate_centering(cube, optics, **options)
         parameters = {**found.parameters, "saturation": saturation, **self._facts(found)}

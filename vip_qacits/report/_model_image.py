@@ -23,9 +23,7 @@ _POSITIVE = np.r_[GAUSSIANS, UNOCCULTED, GLOW]
 _SIGNED = np.r_[VIBRATION, WIND]
 
 
-def model_image(
-    image: np.ndarray, centering: Centering, vortex: np.ndarray, system: SystemLike | None = None
-) -> np.ndarray:
+def model_image(image: np.ndarray, centering: Centering, vortex: np.ndarray, system: SystemLike | None) -> np.ndarray:
     """Return the fitted optics' best match to `image`, without the fine speckles; NaN outside the fitting region."""
     optics = given_optics(centering, system)
     recorded = centering.parameters

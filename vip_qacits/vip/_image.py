@@ -26,9 +26,9 @@ _SAME_FLUX = 2.0  # a factor beyond what clouds or the fit's error make of one s
 def reduce_to_image(
     nights: Sequence[Night],
     library: ReferenceLibrary | None,
-    method: str | None = None,
-    ncomp: int | None = None,
-    exclude: np.ndarray | None = None,
+    method: str | None,
+    ncomp: int | None,
+    exclude: np.ndarray | None,
 ) -> tuple[np.ndarray, str]:
     """Return the median of the derotated residuals, and the name of the method that left them.
 
