@@ -172,7 +172,8 @@ class Centering:
         vars(self).update(values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial(Centering, **dict(vars(self), parameters=dict(self.parameters))), ()
+        fields: dict[str, Any] = vars(self) | {"parameters": dict(self.parameters)}
+        return partial(Centering, **fields), ()
 
     def __len__(self) -> int:
         return len(self.flags)

@@ -1,6 +1,7 @@
 """`CompanionFit`: a companion's position and contrast, as text, as a picture, and as a row that orbitize! reads."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from astropy.time import Time
 
 from vip_qacits._arguments import PER_PIXEL, integer, number, positive, unit_of
 from vip_qacits._atomic import PathLike, atomic_path
-from vip_qacits._warnings import WarningRecord, warn
+from vip_qacits._warnings import QacitsWarning, WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.centering._plot import new_figure
 from vip_qacits.centering._summary import with_error
@@ -246,8 +247,9 @@ class CompanionFit:
         file_format = _FILE_FORMATS.get(Path(path).suffix.lower())
         if file_format is None:
             raise ValueError(f"{Path(path).name} must end in .ecsv or .csv, which orbitize! reads.")
-        epoch = required_epoch(epoch, self.centering)
-        table = self.to_table(epoch, north_err, pixel_scale_err, pixel_scale=pixel_scale, object_id=object_id)
+        with warnings.catch_warnings(action="ignore", category=QacitsWarning):  # of the epoch, which is an error here
+            table = self.to_table(epoch, north_err, pixel_scale_err, pixel_scale=pixel_scale, object_id=object_id)
+        required_epoch(epoch, self.centering)
         with atomic_path(path, overwrite) as scratch:
             table.write(scratch, format=file_format)
 

@@ -58,6 +58,8 @@ def _read_errors(file: FrameFile) -> np.ndarray | None:
 class Observation:
     """A sequence of frames on disk and what is known of them, as `read_observation` returns it.
 
+    That function makes it from the `raw` frames, their `calibration` and any `system`.
+
     Attributes
     ----------
     cube : array-like, shape (n, y, x)

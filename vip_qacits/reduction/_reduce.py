@@ -108,10 +108,11 @@ def reduce_observation(
     rules = check_selection(selection)
     files, psf, reference = map(to_list, (files, psf, reference))
     reading = {name: to_list(options.pop(name, default)) for name, default in _READING.items()}
+    reading["progress"] = progress
     reading["calibrate"] = reading["calibrate"] or {}  # with which the headers still give the angles
     output = Output(out, overwrite, nproc, progress)
     output.spare(files, psf, reference, *map(reading.get, ("dark", "flat", "sky", "bad_pixels", "angles", "system")))
-    night = read_observation(files, **dict(reading, progress=progress))
+    night = read_observation(files, **reading)
     output.spare(_files_read(night))
     cropped_shape(night.cube.shape, crop)
     for line in _describe(night):
@@ -121,8 +122,9 @@ def reduce_observation(
     if reference is not None or reference_target is not None:
         # Its frames are those through the target's optics, and are calibrated as the target's are.
         source = files if reference is None else reference
-        own = {"target": reference_target, "system": night.group.system or night.optics, "order": "name"}
-        read = partial(read_observation, source, **dict(reading, **own, angles=None, north_offset=None))
+        own: dict[str, Any] = {"target": reference_target, "system": night.group.system or night.optics}
+        own |= {"order": "name", "angles": None, "north_offset": None, "progress": False}
+        read = partial(read_observation, source, **reading | own)
         try:
             other = read()
         except NoFittingSkyError:  # those that were named are the target's
