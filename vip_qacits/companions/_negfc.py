@@ -57,7 +57,7 @@ _POOREST_PLACE = 4.0  # times the companion's formal error; a worse place is mos
 class Merit:
     """Fits companions to `data` [frame, pixel], whose values are first multiplied by `scale`."""
 
-    def __init__(self, data: np.ndarray, ncomp: int, scale: np.ndarray | float = 1.0) -> None:
+    def __init__(self, data: np.ndarray, ncomp: int, scale: np.ndarray | float) -> None:
         self._data = data * scale
         self._scale = scale
         self._gram = self._data @ self._data.T

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, ndimage, optimize
 
 from vip_qacits._work import serial_blas
-from vip_qacits.fit._resampler import REGION_RADIUS, disc_grid
+from vip_qacits.fit._resampler import REGION_RADIUS, disc_grid, project_out
 from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._parameters import Instrument
@@ -126,22 +126,17 @@ def _patch(sky: np.ndarray, flat: np.ndarray | None, centre: np.ndarray, model: 
     return _Patch(places, values / unit, linalg.orth(np.column_stack(background), 1e-6))
 
 
-def _fit_residuals(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Return what is left of some values, or of each column of them, after a least-squares fit of `terms`."""
-    return values - terms @ np.linalg.lstsq(terms, values, rcond=None)[0]
-
-
 def _lopsided_patterns(offsets: np.ndarray) -> np.ndarray:
-    """Return [pixel, pattern]: smooth patterns that change sign across the centre, as a shift of the glow does."""
+    """Return [pattern, pixel]: smooth patterns that change sign across the centre, as a shift of the glow does."""
     place = offsets[:, 0] + 1j * offsets[:, 1]
     patterns = [place**order * np.exp(-(abs(place / width) ** 2) / 2) for order in (1, 3) for width in _WIDTHS]
-    return np.column_stack([np.real(patterns).T, np.imag(patterns).T])
+    return np.vstack([np.real(patterns), np.imag(patterns)])
 
 
 def _centre(patch: _Patch, model: GlowModel, start: np.ndarray) -> np.ndarray:
     def residuals(centre: np.ndarray) -> np.ndarray:
         radius = np.hypot(*(patch.places - centre).T) / model.sampling
-        return _fit_residuals(patch.values, np.column_stack([model.glow(radius), patch.background]))
+        return project_out(np.column_stack([model.glow(radius), patch.background]).T, patch.values)
 
     bounds = (start - model.sampling, start + model.sampling)
     return optimize.least_squares(residuals, start, bounds=bounds, gtol=None, xtol=1e-6, max_nfev=30).x
@@ -166,7 +161,7 @@ def fit_spot(sky: np.ndarray, start: np.ndarray, model: GlowModel, flat: np.ndar
     def profile(radius: np.ndarray) -> np.ndarray:
         return model.glow(radius) @ amplitudes[: len(_WIDTHS) + 1]
 
-    signal = np.sum(_fit_residuals(profile(radius), patch.background) ** 2)
+    signal = np.sum(project_out(patch.background.T, profile(radius)) ** 2)
     heights = profile(np.linspace(0, model.radius, 50)) - profile(np.array([model.radius]))
     noise = pixel_noise(residuals) ** 2
     if signal < _LEAST_SIGNIFICANCE**2 * noise or heights.max() < -heights.min():
@@ -174,14 +169,14 @@ def fit_spot(sky: np.ndarray, start: np.ndarray, model: GlowModel, flat: np.ndar
 
     step = 0.01  # lambda/D
     slope = (profile(radius + step) - profile(radius)) / (step * model.sampling)
-    shifts = _fit_residuals(slope[:, None] * offsets / np.maximum(radius, step)[:, None], terms)
+    shifts = project_out(terms.T, slope * offsets.T / np.maximum(radius, step))
     # Dust that shifts the centre also leaves other lopsided patterns. As much as those hold may hide in the shift.
-    others = linalg.orth(_fit_residuals(_lopsided_patterns(offsets), np.column_stack([terms, shifts])), 1e-3)
+    others = linalg.orth(project_out(np.vstack([terms.T, shifts]), _lopsided_patterns(offsets)).T, 1e-3)
     count = others.shape[1]
     lopsided = np.sum((others.T @ residuals) ** 2) - (count + np.sqrt(2 * count)) * variance
-    error = np.sqrt((variance + max(lopsided, 0)) * np.linalg.pinv(shifts.T @ shifts).diagonal())
+    error = np.sqrt((variance + max(lopsided, 0)) * np.linalg.pinv(shifts @ shifts.T).diagonal())
 
-    as_star = _fit_residuals(patch.values, np.column_stack([model.star(radius), patch.background]))
+    as_star = project_out(np.column_stack([model.star(radius), patch.background]).T, patch.values)
     point_like = as_star @ as_star < residuals @ residuals - _CHANCE**2 * variance
     structure = (variance - noise) * len(residuals) - _CHANCE * np.sqrt(2 * len(residuals)) * noise
     speckled = structure > _MOST_UNEXPLAINED * signal
