@@ -23,7 +23,7 @@ from vip_qacits.observation._calibration_files import CALIBRATION_KINDS
 from vip_qacits.observation._groups import DAYTIME, Group
 from vip_qacits.observation._observation import Observation, clear_glow
 from vip_qacits.observation._raw_cube import RawCube
-from vip_qacits.observation._read import read_observation
+from vip_qacits.observation._read import calibrate_frames, read_observation
 from vip_qacits.optics._optics import in_lambda_over_d, sampling_of
 
 _POLL = 0.1  # seconds between looks at the folder; a file is read at its second look
@@ -76,7 +76,7 @@ class Sequence:
         if len(arrival.file.frame_shape) > 2:
             raise ValueError("It holds several wavelengths, and watch takes images. Measure it with 'vip-qacits run'.")
         raw = RawCube([arrival.file], self.night.mirrored)
-        frames = Observation(raw, self.night.calibration, self.night.optics)
+        frames = calibrate_frames(raw, self.night.calibration, self.night.optics)
         frames.angles = read_angles(None, raw, try_headers=True).values
         return frames
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from vip_qacits._arguments import positive
 from vip_qacits._warnings import WarningRecord, recorded_warnings, warn
-from vip_qacits.frames._cube import spread
+from vip_qacits.frames._cube import LazyCube, spread
 from vip_qacits.instruments._systems import get_optics, get_system
 from vip_qacits.observation._array_files import arrays_in, named
 from vip_qacits.observation._calibration import CalibratedCube, Calibration
@@ -58,8 +58,6 @@ def _read_errors(file: FrameFile) -> np.ndarray | None:
 class Observation:
     """A sequence of frames on disk and what is known of them, as `read_observation` returns it.
 
-    That function makes it from the `raw` frames, their `calibration` and any `system`.
-
     Attributes
     ----------
     cube : array-like, shape (n, y, x)
@@ -105,11 +103,13 @@ class Observation:
         The warnings that reading the files gave. They become part of the centering's.
     """
 
-    def __init__(self, raw: RawCube, calibration: Calibration, system: Any = None) -> None:
+    def __init__(
+        self, raw: RawCube, cube: LazyCube, angles: Any = None, system: Any = None, mean_sky: Any = None
+    ) -> None:
         self.raw = raw
-        self.cube = calibration.apply(raw)
-        self.angles: Any = None
-        self.mean_sky = calibration.sky and np.where(calibration.bad, np.nan, calibration.sky.mean)
+        self.cube = cube
+        self.angles = angles
+        self.mean_sky = mean_sky
         self.files = raw.files
         self.times = raw.times
         self.header = raw.header
@@ -122,16 +122,15 @@ class Observation:
         self.warnings: list[WarningRecord] = []
         # For the rest of the package: the group of the most frames, how they are calibrated, and the PSF beside them.
         self.group: Group = group_files(raw.sources[:1])[0]
-        self.calibration = calibration
+        self.calibration = Calibration(raw, {})
         self.psf_files: list[str] = []
         self._system = system
         pupil: list[Any] = [exposure.pupil_angles for exposure in raw.exposures]
         is_known = all(isinstance(angles, np.ndarray) and np.isfinite(angles).all() for angles in pupil)
         self.pupil_angle = np.unwrap(np.concatenate(pupil), period=360) if is_known else None
         self.target = self.group.target
-        self.cube.frame_labels = {"files": self.files, "times": self.times}
-        self.cube.pupil_angle = self.pupil_angle
-        self.cube.reading_warnings = self.warnings
+        cube.frame_labels = {"files": self.files, "times": self.times}
+        cube.pupil_angle = self.pupil_angle
 
     def __len__(self) -> int:
         return len(self.files)

@@ -145,6 +145,15 @@ def _reading_steps(raw: RawCube) -> list[str]:
     return steps
 
 
+def calibrate_frames(raw: RawCube, calibration: Calibration, system: Any) -> Observation:
+    """Return some frames as an observation, still without angles. The `calibration` may be that of earlier ones."""
+    mean_sky = calibration.sky and np.where(calibration.bad, np.nan, calibration.sky.mean)
+    night = Observation(raw, calibration.apply(raw), None, system, mean_sky)
+    night.calibration = calibration
+    night.cube.reading_warnings = night.warnings
+    return night
+
+
 def read_observation(
     files: Any,
     *,
@@ -268,7 +277,7 @@ def read_observation(
         others = [group for group in groups if group not in science]
         _warn_of_others(others, used, None if target is None else science[0].target)
 
-        night = Observation(raw, calibration, system)
+        night = calibrate_frames(raw, calibration, system)
         night.angles, night.angle_source, night.true_north = read_angles(angles, taken, calibrate is not False)
     read = {file.path for file in raw.sources}
     if night.angles is not None:  # a list has the angles of all that were taken

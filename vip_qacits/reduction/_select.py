@@ -11,7 +11,6 @@ import numpy as np
 from vip_qacits._warnings import WarningRecord, warn
 from vip_qacits.centering._centering import Centering
 from vip_qacits.frames._shift import cropped_shape
-from vip_qacits.observation._calibration import Calibration
 from vip_qacits.observation._calibration_files import CALIBRATION_KINDS, Chosen
 from vip_qacits.observation._inventory import Inventory, by_name, names_in
 from vip_qacits.observation._observation import Observation
@@ -79,8 +78,7 @@ class Reselection:
             for file in frames:
                 file.first.timing = replace(file.first.timing, count=file.first.count + file.mean_plane)
             raw = RawCube([replace(file, mean_plane=False) for file in by_name(frames)])
-            night = Observation(raw, Calibration(raw, {}))
-            night.cube = raw  # nor did it heed a file's mask
+            night = Observation(raw, raw)
         found = record_calibration(night)
         for key, fingerprint in found["calibration_fingerprints"].items():
             if fingerprint != hashes.get(key):
