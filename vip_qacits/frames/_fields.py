@@ -32,7 +32,7 @@ def pixel_step(grid: Any, name: str = "image") -> float:
     )
 
 
-def unflattened(image: Any, name: str = "image") -> Any:
+def unflattened(image: Any, name: str) -> Any:
     """Return a Field, or a stack of them, as a plain array [..., y, x]. Anything else is returned as it is."""
     if not hasattr(image, "grid"):
         return image

@@ -41,9 +41,7 @@ class RetrainedFit:
     training, and the old model answers meanwhile. `warnings` are those about the present model.
     """
 
-    def __init__(
-        self, setup: Setup, vortex: Vortex | None, reference: Cube | None = None, background: bool = False
-    ) -> None:
+    def __init__(self, setup: Setup, vortex: Vortex | None, reference: Cube | None, background: bool) -> None:
         self._setup = setup
         self._vortex = vortex
         self._background = background

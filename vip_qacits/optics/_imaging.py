@@ -15,11 +15,6 @@ def centred_axis(count: int, step: float) -> np.ndarray:
     return (np.arange(count) - (count - 1) / 2) * step
 
 
-def fourier_rows(positions: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """Return the matrix from a pupil axis (in D) to focal positions (in lambda/D)."""
-    return np.exp(-2j * np.pi * np.outer(positions, axis))
-
-
 @dataclass(frozen=True, eq=False)
 class OpticalTrain:
     """A coronagraph on its working grid: all that determines its images.
@@ -106,7 +101,10 @@ class OpticalTrain:
             field.real = np.cos(scaled)
             field.imag = np.sin(scaled)
             field *= entrance
-            rows, columns = (fourier_rows(along * wavenumber, self.axis).astype(kind) for along in (y, x))
+            # The Fourier transform from the pupil's axis to the focal positions, as two matrices.
+            rows, columns = (
+                np.exp(-2j * np.pi * np.outer(along * wavenumber, self.axis)).astype(kind) for along in (y, x)
+            )
             for lyot, share in self.lyot_fields(field, masked, wavenumber):
                 focal = rows @ (lyot * stop) @ columns.T
                 total += weight * share * wavenumber**2 * (focal.real**2 + focal.imag**2).mean(axis=0)

@@ -123,7 +123,7 @@ def reduce_observation(
         # Its frames are those through the target's optics, and are calibrated as the target's are.
         source = files if reference is None else reference
         own: dict[str, Any] = {"target": reference_target, "system": night.group.system or night.optics}
-        own |= {"order": "name", "angles": None, "north_offset": None, "progress": False}
+        own |= {"order": "name", "angles": None, "north_offset": None}
         read = partial(read_observation, source, **reading | own)
         try:
             other = read()
