@@ -11,6 +11,7 @@ from vip_qacits.centering._measurement import Measurement, Readings, condemns
 from vip_qacits.fit._errors import errors_of, other_kind_of_vortex, sequence_warnings
 from vip_qacits.fit._findings import findings_of
 from vip_qacits.fit._frame_fit import FrameFit
+from vip_qacits.fit._frame_model import Estimates
 from vip_qacits.fit._given import Given, Setup
 from vip_qacits.fit._reference import adapt_to_later_frames, adapt_to_target
 from vip_qacits.fit._resampler import detector_variance
@@ -74,9 +75,8 @@ class Fit:
         if not (system.sources or self.failed) and (other_kind := other_kind_of_vortex(self.training)):
             self.warnings.append(other_kind)
 
-    def read(self, cube: Cube, frames: np.ndarray, expected: np.ndarray, blind: bool) -> Readings:
-        """Measure some frames, which are `expected` at these poses. Unless `blind`, their vortex is there."""
-        found = self.frame_fit.measure(cube, frames, expected, blind)
+    def interpret(self, found: Estimates, expected: np.ndarray) -> Readings:
+        """Return the positions, errors and flags of what was `found` in frames that were `expected` at these poses."""
         sequence = self.sequence
         resampler = sequence.resampler
         flags, placed, misfit, leak = self.frame_fit.flagging.flags(found)
@@ -108,13 +108,22 @@ class Fit:
         )
 
     def measure(self, cube: Cube) -> Measurement:
-        """Measure every frame."""
-        sequence = self.sequence
-        size = _CHUNK_PIXELS // math.prod(sequence.resampler.reader.shape) + 1
+        """Measure every frame. The odd ones are gathered for a second pass, since their fits are slow one by one."""
+        poses = self.sequence.poses
+        size = _CHUNK_PIXELS // math.prod(self.sequence.resampler.reader.shape) + 1
+        is_odd = np.zeros(len(cube), bool)
 
-        def read(part: slice) -> Readings:
-            return self.read(cube, np.arange(part.start, part.stop), sequence.poses[part], self._blind)
+        def read_all(chosen: np.ndarray, in_full: bool) -> Readings:
+            def read(part: slice) -> Readings:
+                frames = chosen[part]
+                found = self.frame_fit.measure(cube, frames, poses[frames], self._blind, in_full)
+                is_odd[frames] = found.jumped | ~found.usual
+                return self.interpret(found, poses[frames])
 
-        readings = Readings.joined(self._map_chunks(read, len(cube), size))
+            return Readings.joined(self._map_chunks(read, len(chosen), size))
+
+        readings = read_all(np.arange(len(cube)), False)
+        if len(odd := np.flatnonzero(is_odd)):
+            readings[odd] = read_all(odd, True)
         findings = findings_of(self.training.minimiser, readings.pupil_angle)
         return Measurement(readings, self.errors.star, dict(findings), list(self.warnings), self.sampling)

@@ -24,6 +24,7 @@ from vip_qacits.frames._cube import Cube
 from vip_qacits.frames._peaks import brightest_spot
 
 _FRAME = Settings.Frame
+_SOLVER = Settings.Solver
 
 
 def _make_problem(sequence: FrameModel, modes: list[tuple], dtype: type) -> Problem:
@@ -68,23 +69,28 @@ class FrameFit:
     def _trial_images(self) -> np.ndarray:
         return self._sequence.whitener(self._sequence.images_at(TRIAL_TILTS))
 
-    def measure(self, cube: Cube, frames: np.ndarray, expected: np.ndarray, blind: bool) -> Estimates:
-        """Measure some frames, which are `expected` at these poses. Unless `blind`, their vortex is there."""
+    def measure(
+        self, cube: Cube, frames: np.ndarray, expected: np.ndarray, blind: bool, in_full: bool = True
+    ) -> Estimates:
+        """Measure some frames, which are `expected` at these poses. Unless `blind`, their vortex is there.
+
+        Unless they are measured `in_full`, the estimates hold only for frames that are usual and have not jumped.
+        """
         batch = self._sequence.read(cube, frames, expected)
         if self._sequence.is_two_sided:
             found = self._fit_from_nearest_tilts(batch)
             self._try_opposite_tilts(batch, found)
         else:
-            found = self._fit(self._usual, batch)
+            found = self._fit(self._usual, batch, self._sequence.tilt)
             # From the mean tilt, a frame far from it can go the wrong way, as when a loop has pulled the star in.
-            if len(odd := np.flatnonzero(~found.usual)):
+            if in_full and len(odd := np.flatnonzero(~found.usual)):
                 again = self._fit_from_nearest_tilts(batch[odd])
                 found.keep_better(odd, again)
                 found[odd[again.usual]] = again[again.usual]
 
         unusual = np.flatnonzero(~found.usual)
         jumped = found.jumped & found.usual & blind
-        if len(odd := np.flatnonzero(~found.usual | jumped)):
+        if in_full and len(odd := np.flatnonzero(~found.usual | jumped)):
             found.keep_better(odd, self._fit(self._free, batch[odd], found.tilt[odd]), _FRAME.any_amplitudes)
             if len(unusual):
                 found.keep_better(
@@ -98,29 +104,18 @@ class FrameFit:
         regions = self._sequence.regions(batch.cutouts, batch.expected)[0]
         return self._fit(self._usual, batch, nearest_tilts(self._sequence.whitener(regions), self._trial_images))
 
-    def _fit(self, problem: Problem, batch: Batch, tilt: np.ndarray | None = None) -> Estimates:
-        """Solve a `problem` for some frames, from each one's `tilt` or else from the mean one."""
+    def _fit(
+        self, problem: Problem, batch: Batch, tilt: np.ndarray, poses: np.ndarray | None = None, passes: int = 0
+    ) -> Estimates:
+        """Solve a `problem` for some frames, from a `tilt` or from one each. So many `passes` have led to these `poses`."""
         sequence = self._sequence
         resampler = sequence.resampler
-        count = len(batch.frames)
-        poses = batch.expected.copy()
+        poses = batch.expected if poses is None else poses
         region, known = sequence.regions(batch.cutouts, poses)
         white = sequence.whitener(region).astype(np.float32)
-        tilt = np.tile(sequence.tilt, (count, 1)) if tilt is None else tilt
-        found = solve(problem, white, np.tile(problem.mean, (count, 1)), tilt, 0 * poses)
-
-        # The motion enters linearly, so a frame that has moved far is resampled and fitted again.
-        active = np.arange(count)
-        for _ in range(Settings.Solver.most_passes * any(problem.scatter)):
-            length = abs(found.motion[active]).max(axis=1)
-            motion = found.motion[active] / np.maximum(1, length / Settings.Solver.longest_motion)[:, None]
-            poses[active] = resampler.moved(poses[active], motion)
-            if not len(active := active[length > Settings.Solver.linear_motion]):
-                break
-            region[active], known[active] = sequence.regions(batch.cutouts[active], poses[active])
-            white[active] = sequence.whitener(region[active])
-            displacement = resampler.motion(batch.expected[active], poses[active])
-            found[active] = solve(problem, white[active], found.amplitudes[active], found.tilt[active], displacement)
+        found = solve(problem, white, problem.mean, tilt, resampler.motion(batch.expected, poses))
+        length = abs(found.motion).max(axis=1)
+        poses = resampler.moved(poses, found.motion / np.maximum(1, length / _SOLVER.longest_motion)[:, None])
 
         amplitudes = found.amplitudes @ problem.basis
         chi2 = np.sum(found.residual**2, axis=1, dtype=float)
@@ -128,14 +123,14 @@ class FrameFit:
         misfit = (chi2 + of_modes) / self.flagging.freedom
         brightness = amplitudes @ CORE / sequence.flux
         expected = self.flagging.expect_misfit(brightness.clip(0, 1) ** 2)
-        in_range = (abs(found.tilt - sequence.tilt) < TABLE_RANGE - max(Settings.Solver.tolerances)).all(axis=1)
+        in_range = (abs(found.tilt - sequence.tilt) < TABLE_RANGE - max(_SOLVER.tolerances)).all(axis=1)
         # The brightness is itself uncertain, so the limit follows it only half way.
         usual = in_range & (misfit < _FRAME.usual_misfit * np.sqrt(expected)) & (brightness > Settings.Flags.least_flux)
         seen = usual | (np.linalg.norm(white - found.residual, axis=1) > _FRAME.least_signal)
         # In the likelihood, the frame's covariance may be the usual one times a moderate factor.
         factor = misfit.clip(SMALL, Settings.Flags.most_misfit)
         cost = (white.shape[1] - 3) / 2 * (np.log(factor) + misfit / factor - 1) + sequence.whitener.log_volume
-        return Estimates(
+        estimates = Estimates(
             amplitudes=amplitudes,
             tilt=found.tilt,
             pose=poses,
@@ -149,6 +144,11 @@ class FrameFit:
             lost=1 - known.mean(axis=1),
             clipped=batch.cutouts.clipped.copy(),
         )
+        # The motion enters linearly, so a star that has moved far is resampled and fitted again.
+        far = (length > _SOLVER.linear_motion) & (brightness > Settings.Flags.trace_of_star)
+        if far.any() and passes < _SOLVER.most_passes:
+            estimates[far] = self._fit(problem, batch[far], found.tilt[far], poses[far], passes + 1)
+        return estimates
 
     def _try_opposite_tilts(self, batch: Batch, found: Estimates) -> None:
         """Average each tilt and its opposite by their chances, and add their spread to its error."""
@@ -181,9 +181,9 @@ class FrameFit:
             cube, batch.frames, self._locator.nearest(cube, batch.frames, starts, Settings.Rough.reach)
         )
         free = Settings.Priors.free_shift
-        moved = self._fit(replace(self._usual, scatter=(free, free, sequence.scatter[2])), there)
+        moved = self._fit(replace(self._usual, scatter=(free, free, sequence.scatter[2])), there, sequence.tilt)
         # A shorter move is an error of the model, and one that leaves the frame unusual explains nothing.
-        far = np.hypot(*(moved.pose - found.pose[chosen])[:, :2].T) > Settings.Solver.linear_motion * sampling
+        far = np.hypot(*(moved.pose - found.pose[chosen])[:, :2].T) > _SOLVER.linear_motion * sampling
         plausible = far & moved.seen & (moved.usual | self.flagging.shows_the_star(moved))
         found.keep_better(chosen[plausible], moved[plausible], _FRAME.moved_vortex)
         # A star that is elsewhere is on other pixels, so the likelihood of the empty ones says nothing against it.

@@ -56,7 +56,7 @@ def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: 
     ratio = np.median(model.resampler.region(batch.cutouts, poses)[0] @ usual) / (usual @ usual)
     if not ratio > 0:  # the target shows no star, and its frames will be flagged for that
         return model, np.zeros(2)
-    found = UnusualFit(_scale_model(model, ratio, noise_ratio)).fit(batch, np.tile(model.tilt, (len(frames), 1)))
+    found = UnusualFit(_scale_model(model, ratio, noise_ratio)).fit(batch, model.tilt)
     if found.seen.any():
         ratio = np.median(found.amplitudes[found.seen] @ CORE) / model.flux
     model = _scale_model(model, max(ratio, SMALL), noise_ratio)

@@ -151,18 +151,20 @@ def solve(
     displacement: np.ndarray,
     weights: np.ndarray | None = None,
 ) -> Solution:
-    """Fit `data` [frame, point], starting from `amplitudes` and `tilt`.
+    """Fit `data` [frame, point], starting from these `amplitudes` and from a `tilt`, or from one for each frame.
 
     `displacement` [frame, 3] is the motion from where each frame is expected to where it was sampled. `weights`
     [frame, point] are the inverse errors, unless the tables are whitened already.
     """
     settings = Settings.Solver
-    frames, count = amplitudes.shape
+    frames = len(data)
+    count = len(amplitudes)
     axes = np.flatnonzero(problem.scatter)
     limits = problem.tilt - problem.tilt_range, problem.tilt + problem.tilt_range
-    result = Solution(amplitudes.copy(), tilt.clip(*limits), np.zeros((frames, 3)), 0 * tilt, np.empty_like(data))
-    active = np.arange(frames)
     previous = np.zeros((frames, 2))
+    tilt = (previous + tilt).clip(*limits)
+    result = Solution(np.tile(amplitudes, (frames, 1)), tilt, 0 * displacement, 0 * tilt, np.empty_like(data))
+    active = np.arange(frames)
     longest = np.full(frames, settings.longest_step)
     for _ in range(settings.most_steps):
         amplitudes = result.amplitudes[active]
@@ -191,7 +193,9 @@ def solve(
 
         tolerance = np.clip(settings.precise_steps * np.sqrt(abs(variance).max(axis=1)), *settings.tolerances)
         unsettled = np.hypot(*(result.tilt[active] - tilt).T) > tolerance
-        unsettled |= problem.cloudy & (abs(step[:, 0]) > settings.settled_flux)
+        if problem.cloudy:
+            unsettled &= amplitudes[:, 0] > Settings.Flags.trace_of_star  # a star that has gone has no tilt to find
+            unsettled |= abs(step[:, 0]) > settings.settled_flux
         active = active[unsettled]
         if not len(active):
             break

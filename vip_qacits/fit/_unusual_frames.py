@@ -61,7 +61,7 @@ class UnusualFit:
         of_noise = (sequence.noise + sequence.companions).diagonal() / sequence.flux**2
         precision = 1 / ((Settings.Rough.accuracy * level) ** 2 + of_noise + SMALL)
         weights = known * np.sqrt(precision)
-        start = np.tile(problem.basis @ sequence.amplitudes / sequence.flux**2, (len(data), 1))
+        start = problem.basis @ sequence.amplitudes / sequence.flux**2
         found = solve(problem, data, start, tilt, 0 * batch.expected, weights)
 
         residual = (data - images(problem.tables, found.amplitudes, found.tilt)) * known

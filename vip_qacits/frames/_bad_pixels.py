@@ -80,17 +80,21 @@ def without_hot_pixels(frames: np.ndarray) -> np.ndarray:
     """Return frames with their outliers interpolated; a copy if they have any. Frames without noise are left alone."""
     count, height, width = frames.shape
     lines = frames[:, :: math.ceil(height / _NOISE_ROWS)]
-    candidates = []
     with np.errstate(invalid="ignore"):
         steps = np.sort(abs(np.diff(lines, axis=2)).reshape(count, -1))  # NaN go last
         noise = steps[np.arange(count), np.isfinite(steps).sum(axis=1) // 2] * 1.4826 / np.sqrt(2)
-        for index in np.flatnonzero(noise > 0):
-            # A quick screen: along the diagonal, an outlier is further from its neighbours than they are apart.
-            values = frames[index].ravel()
-            before, middle, after = values[: -2 * width - 2], values[width + 1 : -width - 1], values[2 * width + 2 :]
-            far = abs(middle - before) > _STRUCTURE * abs(after - before) + _HOT * float(noise[index])
-            candidates += (np.flatnonzero(far) + width + 1 + index * height * width).tolist()
-        places = np.array(np.unravel_index(np.array(candidates, int), frames.shape))
+        least = np.where(noise > 0, _HOT * noise, np.inf).astype(frames.dtype)
+        # A quick screen: along the diagonal, an outlier is further from its neighbours than they are apart.
+        values = frames.reshape(count, -1)
+        before, middle, after = (
+            values[:, : -2 * width - 2],
+            values[:, width + 1 : -width - 1],
+            values[:, 2 * width + 2 :],
+        )
+        rise = middle - before
+        steep = frame, pixel = np.divmod(np.flatnonzero(np.abs(rise, out=rise) > least[:, None]), rise.shape[1] or 1)
+        far = rise[steep] > _STRUCTURE * abs(after[steep] - before[steep]) + least[frame]
+        places = np.array([frame, *np.divmod(pixel + width + 1, width)])[:, far]
         hot = places[:, _stand_out(frames, list(places), _HOT / _SIGMA * noise[places[0]])]
     if not hot.size:
         return frames

@@ -35,9 +35,10 @@ class _Axis:
         self._steps = int(np.ceil(2 * band * _TABLE_STEPS))
         whole = np.arange(-1, length + 1) - middle
         fraction = np.arange(self._steps) / self._steps
-        waves = np.exp(1j * np.outer(whole, omega))[:, None] * np.exp(1j * np.outer(fraction, omega))
         synthesis = (root[:, None] * functions.T * strength / (strength**2 + _RIDGE))[:, kept]
-        self._table = (waves.reshape(-1, len(omega)).view(float) @ synthesis).astype(np.float32)
+        at_pixels = np.exp(-1j * np.outer(whole, omega))[:, None] * np.ascontiguousarray(synthesis.T).view(complex)
+        table = np.exp(1j * np.outer(fraction, omega)).view(float) @ at_pixels.view(float).swapaxes(1, 2)
+        self._table = table.reshape(-1, table.shape[2]).astype(np.float32)
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Return [..., function]: the functions at positions in pixels."""

@@ -120,7 +120,8 @@ class TrainedModel:
     def _read(self, cutout: np.ndarray) -> Reading:
         fit = self._fit
         cutout = np.where(abs(cutout) > _WILD * abs(fit.sequence.amplitudes).max(), np.nan, cutout)
-        found = fit.read(Cube(cutout[None]), np.zeros(1, int), fit.sequence.poses[-1:], blind=True)[0]
+        pose = fit.sequence.poses[-1:]
+        found = fit.interpret(fit.frame_fit.measure(Cube(cutout[None]), np.zeros(1, int), pose, blind=True), pose)[0]
         return Reading(
             tilt=found.tilt * fit.sampling / self._setup.sampling,
             flags=Flag(int(found.flags)),
