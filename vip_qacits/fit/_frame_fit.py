@@ -107,7 +107,10 @@ class FrameFit:
     def _fit(
         self, problem: Problem, batch: Batch, tilt: np.ndarray, poses: np.ndarray | None = None, passes: int = 0
     ) -> Estimates:
-        """Solve a `problem` for some frames, from a `tilt` or from one each. So many `passes` have led to these `poses`."""
+        """Solve a `problem` for some frames, from a `tilt` or from one for each.
+
+        They are read where they are expected, or else at the `poses` to which so many `passes` have led.
+        """
         sequence = self._sequence
         resampler = sequence.resampler
         poses = batch.expected if poses is None else poses

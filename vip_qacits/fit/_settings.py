@@ -225,7 +225,9 @@ class Settings:
         most_independent = 8
         least_chi2 = 0.3  # per point: frames that fit better than this have the same weight
         changing_phase = 0.3  # of the variance of a lone frame's aberration, which is gone by the next frame
-        reml_steps = 2  # in a round that starts from the last one's variances; the first takes twice as many
+        reml_steps = (
+            4  # in each round: with fewer, the variances creep on for twice as many rounds, and the flux with them
+        )
         largest_factor = 30  # by which one step may change a variance
 
     class Minimum:

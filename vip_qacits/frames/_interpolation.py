@@ -37,8 +37,9 @@ class _Axis:
         fraction = np.arange(self._steps) / self._steps
         synthesis = (root[:, None] * functions.T * strength / (strength**2 + _RIDGE))[:, kept]
         at_pixels = np.exp(-1j * np.outer(whole, omega))[:, None] * np.ascontiguousarray(synthesis.T).view(complex)
-        table = np.exp(1j * np.outer(fraction, omega)).view(float) @ at_pixels.view(float).swapaxes(1, 2)
-        self._table = table.reshape(-1, table.shape[2]).astype(np.float32)
+        between = np.exp(1j * np.outer(fraction, omega))
+        table = between.view(float).astype(np.float32) @ at_pixels.view(float).astype(np.float32).swapaxes(1, 2)
+        self._table = table.reshape(-1, table.shape[2])
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Return [..., function]: the functions at positions in pixels."""

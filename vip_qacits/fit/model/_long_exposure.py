@@ -201,8 +201,10 @@ class Expansions:
         with serial_blas():  # the result is cached, and must not depend on who asks first
             is_near = abs(centre - self._near.centre).max() < TABLE_RANGE - EXPANSION_STEP / 4
             templates = self._near if is_near else self._far((round(point[0] / _BLOCK), round(point[1] / _BLOCK)))
-            rows = _TO_POLYNOMIAL @ templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS)
-            values, along_x, along_y = rows.swapaxes(0, 1) @ templates.table[:BLURRED, None]
+            rows = np.tensordot(
+                _TO_POLYNOMIAL, templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS), (1, 1)
+            )
+            values, along_x, along_y = (np.tensordot(rows, table, 1) for table in templates.table[:BLURRED])
         values[0] += np.outer(CORE, self._speckles)
         x, y = self._points.T
         return np.array([values, along_x, along_y, x * along_y - y * along_x])

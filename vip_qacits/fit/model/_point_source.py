@@ -14,6 +14,7 @@ change of those fields times their partners: sums of the same fields, conjugated
 
 import numpy as np
 
+from vip_qacits.fit._settings import ROUNDING
 from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, DISPERSION, LEAK, Beam, Instrument
 from vip_qacits.fit.model._templates import BLURRED, IMAGE, MOVED_X
 
@@ -69,7 +70,7 @@ class BeamPath:
         """Return what the mask passes of a transfer's matrices, or of their slopes."""
         half_step = self._coronagraph.train.phase_step(self._wavenumber) / 2
         unchanged = complex(*self._instrument.terms[LEAK]) * self._instrument.polarised - 1j * np.cos(half_step)
-        if self._beam.charge == 0 or np.isclose(unchanged, 0):
+        if self._beam.charge == 0 or abs(unchanged) < ROUNDING**2:
             return matrices[self._beam.charge]
         return np.float32(np.sin(half_step)) * matrices[self._beam.charge] + np.complex64(unchanged) * matrices[0]
 

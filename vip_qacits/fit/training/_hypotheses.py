@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from vip_qacits._work import side_by_side
 from vip_qacits.fit._pose_search import rough_covariance, rough_model_error
 from vip_qacits.fit._resampler import background_planes, disc_grid
 from vip_qacits.fit._settings import SMALL, Settings
@@ -75,10 +76,10 @@ class Hypotheses:
         of_glow = square(np.r_[self.glow, Settings.Rough.shift * glow.moved / 2] / self.glow[0].max())
         of_glow += _SEARCH.glow_profile**2 * glow.core
 
-        calm, shaking, aberrated = (self.make_star(night=night) for night in range(3))
+        calm, shaking, aberrated = side_by_side(lambda night: self.make_star(night=night), range(3))
         under_glow = shaking.covariance + (_SEARCH.glow * shaking.mean.max()) ** 2 * of_glow
         self.on_mask = [calm, shaking, aberrated, replace(shaking, covariance=under_glow, is_glowing=True)]
-        self.off_mask = [self.make_star((tilt, 0)) for tilt in _SEARCH.off_mask_tilts]
+        self.off_mask = side_by_side(lambda tilt: self.make_star((tilt, 0)), _SEARCH.off_mask_tilts)
         self.with_arms = [self.make_star(arms=_SEARCH.arms)] if coronagraph.stop.bare_spiders else []
 
         # A round source with one peak is a star without the mask, the mask's glow alone, or any blob.

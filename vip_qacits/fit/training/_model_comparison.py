@@ -38,13 +38,12 @@ def compare_models(detection: Detection, rounds: Rounds) -> tuple[LevenbergMarqu
     """
     starts = _StartingPoints(detection)
     first = starts.start_nearly_flat(starts.proposals[0])
-    for count in (_COMPARISON.least_rounds, _COMPARISON.least_rounds + 1):
-        _catch_up([first], count, rounds)
-        # One polarisation can nearly match both, and one wavelength a band.
-        if first.misfit < _COMPARISON.exact and not (
-            first.solution.instrument.polarised or starts.may_be_monochromatic
-        ):
-            return first, np.zeros(2)
+    _catch_up([first], _COMPARISON.least_rounds, rounds)
+    if 1 < first.misfit / _COMPARISON.exact < 2:  # one more round may halve it
+        rounds.run([first.advance])
+    # One polarisation can nearly match both, and one wavelength a band.
+    if first.misfit < _COMPARISON.exact and not (first.solution.instrument.polarised or starts.may_be_monochromatic):
+        return first, np.zeros(2)
 
     fits = [first, *starts.list_others()]
     _catch_up(fits, _COMPARISON.least_rounds, rounds)

@@ -7,7 +7,6 @@ phase are estimated in the same way, band by band (MacKay 1992).
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import product
 
 import numpy as np
 from scipy import special
@@ -31,7 +30,7 @@ _STEADY = Settings.Frame.transparency_widths[0]  # of the flux: what changes eve
 # formal variance's error in units of its prior, and how much more steeply the errors fall than the residuals do.
 _SCATTER_RATIOS = np.r_[0, np.geomspace(ROUNDING, 0.1, 6), np.geomspace(0.2, 1.3, 7)]
 _DRIFT_RATIOS = np.r_[0, np.geomspace(0.1, 30, 7)]
-_SPECTRA = np.array(list(product(_SCATTER_RATIOS, _DRIFT_RATIOS, range(-2, 4), np.arange(-2, 3) / 2))).T[:, :, None]
+_SPECTRA = np.ix_(_SCATTER_RATIOS, _DRIFT_RATIOS, range(-2, 4), np.arange(-2, 3) / 2, [0])
 
 # From factors on the variances of a round's priors, to the step to the posterior's mean and its covariance's root.
 Posterior = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -249,18 +248,18 @@ def split_motion(
         below = np.log(usual / np.sqrt(variances.clip(SMALL))).clip(0) / _VARIATION.slight_motion
         return np.where(variances > 0, np.log(Settings.Odds.rare) + below**2 / 2, 0)
 
-    scatter_ratio, drift_ratio, sigmas, reddening = _SPECTRA
+    scatter_ratio, drift_ratio, sigmas, reddening, _ = _SPECTRA
     can_drift = count >= _VARIATION.drift_frames
     errors = np.exp(np.polyval(curve, np.log(order))) * order**-reddening
-    errors *= noise * np.exp(_VARIATION.error_bar_spread * sigmas) / errors.mean(axis=1, keepdims=True)
+    errors = errors / errors.mean(axis=-1, keepdims=True) * noise * np.exp(_VARIATION.error_bar_spread * sigmas)
     scatters = power.mean() * scatter_ratio
     drifts = power[:4].max() * drift_ratio * can_drift * order**-4  # as for a steady rate
     total = errors + scatters + drifts
-    cost = axes / 2 * np.sum(np.log(total) + power / total, axis=1, keepdims=True)
-    cost += sigmas**2 / 2 + 2 * reddening**2 + prior_cost(scatters) + prior_cost(drifts[:, :1] / count)
-    best = cost.argmin()
-    (scatter,) = scatters[best]
-    drift = drifts[best]
+    cost = axes / 2 * np.sum(np.log(total) + power / total, axis=-1, keepdims=True)
+    cost += sigmas**2 / 2 + 2 * reddening**2 + prior_cost(scatters) + prior_cost(drifts[..., :1] / count)
+    best = np.unravel_index(cost.argmin(), cost.shape[:-1])
+    scatter = scatters.flat[best[0]]
+    drift = drifts[0, best[1], 0, 0]
 
     # Freeing a steady vortex costs little, and holding one that moves a lot. That is not so for the pupil's angle.
     is_excessive = axes == 2 and can_drift and power.mean() > max(_VARIATION.excess * noise, (usual / 3) ** 2)

@@ -69,7 +69,6 @@ class Weights:
         solution = linearised.solution
         companions = linearised.cached.companions
         self.linearised = linearised
-        self._steps = _COVARIANCE.reml_steps * (1 if before else 2)
         self.covariance = covariance = Covariance(linearised)
         kept = before if is_late else None
         self.changing: Noise = kept.changing if kept else self._estimate_changing(before)
@@ -189,7 +188,7 @@ class Weights:
         design = np.r_[design, self.linearised.planes]
         with_companions = known + companions.covariance(start.fluxes)
         variances = start.variances
-        for _ in range(self._steps):
+        for _ in range(_COVARIANCE.reml_steps):
             weights = projector(self.covariance.total(variances) + with_companions, design)
             variances = self.covariance.improve(variances, weights, residuals)
         variances = np.maximum(variances, least)
