@@ -34,7 +34,7 @@ def adapt_to_later_frames(training: Training) -> FrameModel:
     flat = Fields(fit.solution.instrument.without_aberrations(), model.resampler.points, model.tilt).templates()
     tilts = Settings.Rough.tilt * np.r_[np.zeros((1, 2)), np.eye(2), -np.eye(2)]  # a loop overshoots by about this
     old = model.images_at(tilts) - model.amplitudes @ flat.at(tilts)
-    share = min(Settings.Reference.passing_frames / len(fit.solution.tilt), 1)
+    share = min(Settings.Covariance.speckle_lifetime / len(fit.solution.tilt), 1)
     return replace(model, covariance=model.covariance + share * (new + square(old) / len(old)))
 
 

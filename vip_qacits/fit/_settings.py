@@ -131,6 +131,9 @@ class Settings:
 
         broadening = 3  # of the covariance, since the other frames differ more than those that are alike
         turns = np.radians(np.arange(-90, 91, 6))  # that are tried, from the angle of the frames that are alike
+        # Minus the logarithm of the odds of a pupil that turns of itself. No one frame may count for more than twice
+        # this, since its vortex may have moved.
+        own_turn = 14.0
         turning_back = 10  # times the cost of turning on: the parallactic angle seldom reverses, and then slowly
         slack = 0.1  # lambda/D or radians from the nearest trial pose
         outlying = 4  # times the median: a frame whose vortex is this far from the others' is not an ordinary one
@@ -205,6 +208,7 @@ class Settings:
         companion_spread = 0.3  # of its flux, at the places around it, for its exact place, its jitter and the band
         companion_range = 0.7, 6  # a nearer one is jitter, and a further one is beyond the fitting region
         companion_step = 0.35  # between the places that are tried: neighbours then span any companion between them
+        companion_samples = 4  # that the frames are worth, since a companion is at any one place for part of the night
         most_companions = 40  # places: enough for the arc of one that the sky turns by 90 degrees
         # Widths over the jitter's, and the orders of derivative of each.
         uneven_jitter = (1.0, range(3, 6)), (2.5, (3, 4))
@@ -223,6 +227,9 @@ class Settings:
         # error of the model does not average out. The residuals of the real NACO sequence stay alike for an eighth of
         # it.
         most_independent = 8
+        # Frames for which a speckle lasts at least, and which count as one. A training on N frames is taken to owe this
+        # many Nths of its static speckles' variance to such as pass.
+        speckle_lifetime = 2
         least_chi2 = 0.3  # per point: frames that fit better than this have the same weight
         changing_phase = 0.3  # of the variance of a lone frame's aberration, which is gone by the next frame
         reml_steps = (
@@ -321,9 +328,6 @@ class Settings:
     class Reference:
         """Measuring other frames than those of the training."""
 
-        # Speckles last for a few frames, so a training on no more than this cannot tell them from static ones. One on N
-        # frames is taken to owe this many Nths of its static speckles' variance to such as pass.
-        passing_frames = 2.0
         sampled_frames = 16  # of a target, whose median gives its flux to a few percent
         # Of the starlight's rms. Any image at all can pass for a disk, so a target that differs from its reference by
         # more counts as an error of the model: that is what a wrong filter or sampling does.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from vip_qacits.fit._settings import ROUNDING, SMALL, Settings
-from vip_qacits.fit.model._components import multiply_each, square
+from vip_qacits.fit.model._components import square
 from vip_qacits.fit.model._coronagraph import LYOT_MODES
 from vip_qacits.fit.model._parameters import AFTER_MASK, AMPLITUDES, ARMS, SHARED, STATIC_MODES, TABLE, VORTEX, locate
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TEMPLATES, UNOCCULTED, VIBRATION, WIND
@@ -172,25 +172,6 @@ def plausible_changes(mean: np.ndarray) -> np.ndarray:
     light[WIND] = gaussians[3:-1].sum()
     light[GLOW] = abs(mean[GLOW]).sum() + 2 * _STEADY * flux
     return light / 2 + _VARIATION.least_change * flux
-
-
-def fit_separately(
-    linearised: Linearised, design: np.ndarray, residual: np.ndarray, displacement: np.ndarray, scatter: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Fit each frame on its own, with all its amplitudes free. Return its step, covariance and residual.
-
-    The `design` and the `residual` are whitened. The frames are at this `displacement` from where they are expected,
-    which has the prior `scatter`.
-    """
-    amplitudes = linearised.solution.amplitudes
-    mean = amplitudes.mean(axis=0)
-    prior = np.r_[free_amplitudes(mean), [_PRIORS.free_shift] * 2, scatter]
-    scale = np.outer(prior, prior)
-    present = np.c_[amplitudes - mean, np.zeros((len(design), 2)), displacement]
-    normal = design @ design.swapaxes(1, 2)
-    covariance = np.linalg.inv(normal * scale + np.eye(len(prior))) * scale
-    step = multiply_each(covariance, multiply_each(design, residual) + multiply_each(normal, present)) - present
-    return step, covariance, residual - (step[:, None] @ design)[:, 0]
 
 
 def amplitude_modes(mean: np.ndarray, fitted: np.ndarray, covariance: np.ndarray) -> np.ndarray:

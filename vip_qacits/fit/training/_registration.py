@@ -128,14 +128,13 @@ def _follow_pupil(locator: Locator, sample: Sample, starts: np.ndarray, is_blind
     shifts = trial_shifts(Settings.Rough.step * is_blind)
     motions = np.concatenate([shifts + np.r_[0, 0, turn] for turn in trial_turns])
     costs = locator.costs(sample.cube, sample.frames, starts, motions).reshape(count, -1, len(shifts)).min(axis=2)
-    # No one frame decides: its vortex may have moved.
-    costs = np.minimum(costs - costs.min(axis=1, keepdims=True), 2 * Settings.Frame.moved_vortex)
+    costs = np.minimum(costs - costs.min(axis=1, keepdims=True), 2 * _REGISTRATION.own_turn)
     options = [(costs[:, abs(trial_turns).argmin()].sum(), 0, np.zeros(count))]
 
     given = sample.given_poses[:, 2]
     for sign in (1, -1):
         cost, turns = _find_smooth_turn(costs, sign)
-        options.append((cost + Settings.Frame.moved_vortex + count / 2, 0, turns))
+        options.append((cost + _REGISTRATION.own_turn + count / 2, 0, turns))
         for middle in given if np.ptp(given) else ():
             turns = sign * (given - middle)
             cost = sum(np.interp(turn, trial_turns, frame) for turn, frame in zip(turns, costs))

@@ -44,8 +44,9 @@ class TrainingData:
 
     @property
     def correlation_time(self) -> float:
-        """Tau: how many of the frames count as one. It is two at least, since speckles last for a few."""
-        return max(len(self.times) / Settings.Covariance.most_independent, min(len(self.times), 2))
+        """Tau: how many of the frames count as one."""
+        count = len(self.times)
+        return max(count / Settings.Covariance.most_independent, min(count, Settings.Covariance.speckle_lifetime))
 
 
 def pixel_noise(cutouts: Cutouts) -> float:

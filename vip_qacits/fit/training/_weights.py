@@ -7,7 +7,7 @@ import numpy as np
 
 from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import SMALL, Settings
-from vip_qacits.fit.model._components import square
+from vip_qacits.fit.model._components import multiply_each, square
 from vip_qacits.fit.model._parameters import AMPLITUDES, SHARED, TABLE, VORTEX
 from vip_qacits.fit.training._covariance import (
     BANDS,
@@ -24,7 +24,7 @@ from vip_qacits.fit.training._priors import (
     Priors,
     amplitude_modes,
     estimate_priors,
-    fit_separately,
+    free_amplitudes,
     split_motion,
 )
 from vip_qacits.fit.training._solution import MOTION, OWN_AMPLITUDES, SHIFT, TILT, TURN, Linearised, Track, pixel_noise
@@ -76,8 +76,6 @@ class Weights:
         of_frame = covariance.total(self.changing.variances) + self.companions
         self.whiten = whitener(of_frame, linearised.planes)
         self.design = self.whiten(linearised.design)
-
-        self._fit_separately = partial(fit_separately, linearised, self.design, self.whiten(linearised.changing))
         self.track = solution.track if kept or linearised.data.is_one_frame else self._follow_motion()
 
         self.displacement = solution.resampler.motion(self.track.expected, solution.poses)
@@ -139,8 +137,7 @@ class Weights:
         if before and len(before.variance_scale) == count:
             samples /= np.sqrt(before.variance_scale)[:, None]
         own = self.linearised.design.mean(axis=0)[: SHIFT.stop if data.given.is_blind else TILT.stop]
-        # A companion is at any one place for only part of the night, so it counts as a few samples.
-        return self._estimate(start, samples, own, 0, least, independent=min(count - 1, 4))
+        return self._estimate(start, samples, own, 0, least, independent=min(count - 1, _COVARIANCE.companion_samples))
 
     def _estimate_static(self, before: "Weights | None", of_the_mean: np.ndarray) -> Noise:
         """Estimate C_s, the covariance of the static speckles, from the mean frame. Its own error is `of_the_mean`."""
@@ -194,6 +191,23 @@ class Weights:
         variances = np.maximum(variances, least)
         weights = projector(self.covariance.total(variances) + known, design)
         return Noise(variances, companions.detect(weights, residuals, independent))
+
+    def _fit_separately(self, displacement: np.ndarray, scatter: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Fit each frame on its own, with all its amplitudes free. Return its step, covariance and whitened residual.
+
+        The frames are at this `displacement` from where they are expected, which has the prior `scatter`.
+        """
+        design = self.design
+        residual = self.whiten(self.linearised.changing)
+        amplitudes = self.linearised.solution.amplitudes
+        mean = amplitudes.mean(axis=0)
+        prior = np.r_[free_amplitudes(mean), [Settings.Priors.free_shift] * 2, scatter]
+        scale = np.outer(prior, prior)
+        present = np.c_[amplitudes - mean, np.zeros((len(design), 2)), displacement]
+        normal = design @ design.swapaxes(1, 2)
+        covariance = np.linalg.inv(normal * scale + np.eye(len(prior))) * scale
+        step = multiply_each(covariance, multiply_each(design, residual) + multiply_each(normal, present)) - present
+        return step, covariance, residual - (step[:, None] @ design)[:, 0]
 
     def _follow_motion(self) -> Track:
         """Return the track that each frame's own fit of its motion shows."""
