@@ -14,12 +14,5 @@ def cached(method: Callable[..., _Result], size: int | None) -> Callable[..., _R
     With ``lru_cache(method)`` the object would refer to itself, and only a full garbage collection could free it. Those
     are rare once VIP is imported, so a loop over many nights would hold on to gigabytes.
     """
-    reference = weakref.WeakMethod(method)
-
-    @lru_cache(size)
-    def call(*arguments: Any) -> _Result:
-        alive = reference()
-        assert alive is not None, "the cache has outlived its object"
-        return alive(*arguments)
-
-    return call
+    reference: Any = weakref.WeakMethod(method)
+    return lru_cache(size)(lambda *arguments: reference()(*arguments))

@@ -61,6 +61,33 @@ def test_a_thick_cloud_is_flagged_as_one(clear_night):
     assert (fit.measure(Cube(0.3 * cube)).readings.flags == vq.Flag.NO_STAR).all()
 
 
+@pytest.mark.slow
+def test_odd_frames_that_wait_for_the_second_pass_are_measured_as_they_are_at_once(clear_night):
+    cube, fit = clear_night
+    cube = cube.copy()
+    cube[3] *= 0.3
+    cube[9] = np.roll(cube[9], 4, axis=1)
+    cube[20] = vq.simulate_sequence("naco_lp", 1, SHAKING, tilt=[(0.9, -0.4)], size=49, seed=4).cube[0]
+    poses = fit.sequence.poses
+    at_once = fit.interpret(fit.frame_fit.measure(Cube(cube), np.arange(len(cube)), poses, blind=True), poses)
+    found = fit.measure(Cube(cube)).readings
+    assert found.flags[[3, 9, 20]].tolist() == [vq.Flag.NO_STAR, 0, vq.Flag.OFF_MASK]
+    np.testing.assert_array_equal(found.flags, at_once.flags)
+    np.testing.assert_allclose(found.star_xy(fit.sampling), at_once.star_xy(fit.sampling), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_frames_without_a_star_do_not_have_the_templates_expanded_again_and_again(clear_night):
+    """Their fits end all over the field. If the expansions were not all kept, a night of them would take hours."""
+    cube, fit = clear_night
+    blank = Cube(np.random.default_rng(0).normal(0, cube[:, :5].std(), (150, *cube.shape[1:])))
+    poses = np.tile(fit.sequence.poses[0], (len(blank), 1))
+    found = fit.frame_fit.measure(blank, np.arange(len(blank)), poses, blind=False)
+    assert (fit.interpret(found, poses).flags == vq.Flag.NO_STAR).all()
+    built = fit.sequence.expansions._cached.cache_info()
+    assert built.misses == built.currsize
+
+
 @pytest.fixture(scope="module")
 def dither(data):
     cube = np.asarray(vq.read_observation(data / "miri/dither").cube, float)

@@ -103,14 +103,14 @@ class Dense:
     def __init__(self, rng, weight):
         self.units = np.geomspace(1e-3, 1e3, self.SHARED)  # as unlike as the fit's own
         self.jacobian = jacobian = Jacobian(
-            shared=rng.normal(size=(self.FRAMES, self.SHARED, POINTS)) / self.units[:, None],
+            shared=rng.normal(size=(self.SHARED, self.FRAMES, POINTS)) / self.units[:, None, None],
             own=rng.normal(size=(self.FRAMES, self.OWN, POINTS)),
             speckles=rng.normal(size=(self.SPECKLES, POINTS)),
             brightness=rng.uniform(0.5, 2, self.FRAMES),
             priors=rng.normal(size=(4, self.SHARED)) / self.units,
             weight=weight,
         )
-        by_shared = np.concatenate(jacobian.shared.swapaxes(1, 2))
+        by_shared = jacobian.shared.reshape(len(jacobian.shared), -1).T
         by_speckles = np.kron(jacobian.brightness[:, None], jacobian.speckles.T)
         by_own = linalg.block_diag(*jacobian.own.swapaxes(1, 2))
         priors = linalg.block_diag(jacobian.priors, np.eye(self.SPECKLES), weight**0.5 * np.eye(self.FRAMES * self.OWN))
@@ -123,7 +123,7 @@ class Dense:
         here = Unknowns(height * self.units, rng.normal(size=self.SPECKLES), rng.normal(size=(self.FRAMES, self.OWN)))
         priors = rng.normal(size=len(self.jacobian.priors))
         wanted = np.array([1, -1, 1, -1, 1, -1, 1]) * self.units
-        frames = wanted @ self.jacobian.shared + rng.normal(size=(self.FRAMES, POINTS))
+        frames = np.tensordot(wanted, self.jacobian.shared, 1) + rng.normal(size=(self.FRAMES, POINTS))
         root = self.jacobian.weight**0.5
         residuals = np.r_[root * frames.ravel(), -priors, -here.speckles, -root * here.own.ravel()]
         return Evaluation(here, frames, priors, misfit=None, value=0), residuals
@@ -206,7 +206,7 @@ def test_the_objective_falls_as_its_derivatives_say(minimiser):
     start = objective.start()
     step = NormalEquations(jacobian, list_positive(solution)).step(start, 10 / TABLE.linear_range**2)
 
-    model = step.shared @ jacobian.shared + np.einsum("fo,fop->fp", step.own, jacobian.own)
+    model = np.tensordot(step.shared, jacobian.shared, 1) + np.einsum("fo,fop->fp", step.own, jacobian.own)
     model += np.outer(jacobian.brightness, step.speckles @ jacobian.speckles)
     slope = jacobian.weight * (np.sum(start.unknowns.own * step.own) - np.sum(start.frames * model))
     slope += start.unknowns.speckles @ step.speckles + start.priors @ jacobian.priors @ step.shared

@@ -209,7 +209,6 @@ def test_an_aberration_whose_own_light_hides_the_leak_is_retrieved(night):
 
 
 @pytest.mark.accuracy
-@pytest.mark.xfail(reason="Phase retrieval takes this glow for a brighter star, and the fit ends in a false minimum.")
 def test_a_star_under_a_glow_is_found_where_its_image_is_unlike_the_ideal_one():
     usual = conditions(0.0459, 0.0811, 0.156, 0.0478, 0.228)
     optics = dict(angle=3.88, shift=(0.00234, 0.00303), aberration=0.25, downstream=0.467)

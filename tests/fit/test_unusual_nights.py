@@ -99,7 +99,6 @@ def test_two_frames_that_were_taken_elsewhere_leave_the_vortex_steady():
     assert np.ptp(np.delete(found.vortex_xy, (5, 17), axis=0), axis=0).max() < 0.01
 
 
-@pytest.mark.xfail(reason="One frame of the twenty is left out of the training, and is then flagged as a poor fit.")
 def test_a_misfit_that_leaves_no_error_flags_no_frame(data):
     """These frames have almost no noise, so the model's slightest error is a chi-squared of hundreds."""
     assert Scene(data / "other_simulators/heeps_cvc_l_ramp.fits").measure().good.all()
@@ -136,3 +135,11 @@ def test_the_errors_of_frames_in_a_gust_hold(system):
     found = vq.estimate_centering(cube, system)
     miss = found.star_xy - star
     assert rms((miss - np.median(miss, axis=0))[gusts] / found.star_err[gusts]) / np.sqrt(2) < 1.8
+
+
+@pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
+def test_a_faint_star_whose_dark_hole_the_noise_fills_in_is_not_refused():
+    usual = dict(drift=0.08236, jitter=0.13709, static=0.15123, varying=0.06418, ao=0.3758)
+    check_night(
+        Night("naco_lp", 25, 90017, usual, shift=(0.0031, 0.0017), signal_to_noise=11.88, aberration=0.2114), 0.1
+    )

@@ -24,6 +24,7 @@ from vip_qacits.frames._cube import Cube
 from vip_qacits.optics._optics import Optics, optical_train
 
 _CHUNK_PIXELS = 1_100_000  # of the cutouts that are measured at once, which suits the processor's cache
+_ODD_FRAMES = 100, 400  # at once: enough to share the slow steps, but only a quarter of all, to keep the threads busy
 
 
 class Fit:
@@ -110,10 +111,9 @@ class Fit:
     def measure(self, cube: Cube) -> Measurement:
         """Measure every frame. The odd ones are gathered for a second pass, since their fits are slow one by one."""
         poses = self.sequence.poses
-        size = _CHUNK_PIXELS // math.prod(self.sequence.resampler.reader.shape) + 1
         is_odd = np.zeros(len(cube), bool)
 
-        def read_all(chosen: np.ndarray, in_full: bool) -> Readings:
+        def read_all(chosen: np.ndarray, size: int, in_full: bool) -> Readings:
             def read(part: slice) -> Readings:
                 frames = chosen[part]
                 found = self.frame_fit.measure(cube, frames, poses[frames], self._blind, in_full)
@@ -122,8 +122,9 @@ class Fit:
 
             return Readings.joined(self._map_chunks(read, len(chosen), size))
 
-        readings = read_all(np.arange(len(cube)), False)
+        size = _CHUNK_PIXELS // math.prod(self.sequence.resampler.reader.shape) + 1
+        readings = read_all(np.arange(len(cube)), size, False)
         if len(odd := np.flatnonzero(is_odd)):
-            readings[odd] = read_all(odd, True)
+            readings[odd] = read_all(odd, np.clip(len(odd) // 4, *_ODD_FRAMES), True)
         findings = findings_of(self.training.minimiser, readings.pupil_angle)
         return Measurement(readings, self.errors.star, dict(findings), list(self.warnings), self.sampling)

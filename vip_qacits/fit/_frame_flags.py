@@ -1,6 +1,6 @@
 """From a fit's numbers to the diagnostics of a frame, and to flags that name what is wrong with it."""
 
-from functools import lru_cache
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from vip_qacits.fit._frame_model import Estimates, FrameModel
 from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import ROUNDING, TINY, Settings
 from vip_qacits.fit._solver import images
-from vip_qacits.fit.model._long_exposure import FLUX_WINDOW, TABLES_KEPT
+from vip_qacits.fit.model._long_exposure import FLUX_WINDOW
 from vip_qacits.fit.model._templates import CORE, GLOW, HALO, UNOCCULTED
 
 _LIMITS = Settings.Flags
@@ -38,7 +38,7 @@ class FrameFlags:
         self.freedom = len(whiten) - Settings.Frame.parameters
         step = sequence.setup.step
         window = (FLUX_WINDOW + step / 2 - abs(sequence.resampler.points)).clip(0, step).prod(axis=1, keepdims=True)
-        self._enclosed = lru_cache(TABLES_KEPT)(lambda point: sequence.expansions(point)[:1, :, : GLOW.start] @ window)
+        self._enclosed = cache(lambda point: sequence.expansions(point)[:, :, : GLOW.start] @ window)
         self._usual = self._measure_light(sequence.amplitudes[None], sequence.tilt[None])
         self._noise_share = np.sum(whiten * (sequence.noise @ whiten)) / len(whiten)
         # A wide halo is mostly taken for the background. What is left must exceed the model's errors and the noise.

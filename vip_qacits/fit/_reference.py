@@ -11,7 +11,7 @@ from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import SMALL, TINY, Settings
 from vip_qacits.fit._solver import linearise
 from vip_qacits.fit._unusual_frames import UnusualFit
-from vip_qacits.fit.model._components import companion_places, correlate, square
+from vip_qacits.fit.model._components import disk_correlations, square
 from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._templates import CORE
 from vip_qacits.fit.training._covariance import limit_step, projector
@@ -103,7 +103,7 @@ def _allow_for_own_light(model: FrameModel, residuals: np.ndarray, tilt: np.ndar
     residuals = residuals / unit
     sources = model.sources.astype(float)
     sources /= np.sqrt(np.sum(sources**2) / len(covariance))
-    pooling = correlate(companion_places() / Settings.Covariance.ring_width / 2)
+    pooling = disk_correlations()[0]
     by_tilt = linearise(model.expansions, model.amplitudes[None], tilt[None])[0, -2:] / unit
     flux_and_planes = np.r_[[(model.starlight + model.glow) / unit], model.planes]
 

@@ -170,12 +170,13 @@ class Settings:
         psf_mismatch = 3  # a PSF further than this factor from the fitted flux is on another scale
 
     class Odds:
-        """The odds against a further component or a rarer kind of data."""
+        """The logarithm of the odds against a further component or a rarer kind of data."""
 
         # A pupil that is far from the angle given, or turns; a vortex that moves, or is of the other kind; a star
-        # beside the mask; and frames without noise that ignore the filter's width.
-        rare = 20
-        source = 1e5  # a companion at one particular place, of the thousand that are tried
+        # beside the mask; frames without a mask; and frames without noise that ignore the filter's width.
+        rare = np.log(20)
+        mirror = 3 * rare  # a mirrored image is taken only on clear evidence, since most pupils are nearly symmetric
+        source = np.log(1e5)  # a companion at one particular place, of the thousand that are tried
 
     class Variation:
         """How the amplitudes and the poses change from frame to frame."""

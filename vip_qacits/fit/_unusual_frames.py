@@ -4,8 +4,6 @@ The covariance of the training frames does not describe such a frame, so each po
 brightness. All amplitudes are free, and the tilt starts from the point source that matches best.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from vip_qacits.fit._frame_model import Batch, Estimates, FrameModel
@@ -13,7 +11,7 @@ from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import ROUNDING, SMALL, Settings
 from vip_qacits.fit._solver import Problem, images, solve
 from vip_qacits.fit.model._components import companion_places
-from vip_qacits.fit.model._long_exposure import TABLES_KEPT, TILT_LIMIT, ExpansionPoint
+from vip_qacits.fit.model._long_exposure import TILT_LIMIT, ExpansionPoint
 from vip_qacits.fit.model._templates import GAUSSIANS, GLOW, TEMPLATES, UNOCCULTED
 from vip_qacits.fit.training._priors import free_amplitudes
 
@@ -31,11 +29,9 @@ class UnusualFit:
         mean[GLOW] = sequence.amplitudes[GLOW] / sequence.flux
         basis = sequence.flux * np.eye(len(mean), TEMPLATES)
 
-        @lru_cache(TABLES_KEPT)
         def tables(point: ExpansionPoint) -> np.ndarray:
-            table = np.eye(len(mean), TEMPLATES) @ sequence.expansions(point)[:1]
-            table[0, 0, TEMPLATES:] = sequence.planes
-            return table
+            table = sequence.expansions(point)
+            return np.concatenate([table, np.eye(table.shape[1], 1)[None, :, None] * sequence.planes], axis=2)
 
         self._problem = Problem(tables, basis, mean, spread**-2, positive=np.r_[GAUSSIANS, UNOCCULTED])
 

@@ -123,13 +123,9 @@ class CutoutReader:
         in_band = min(1.0, 2 * band * _BAND_MARGIN + 4 / min(self.shape)) ** 2
         self._out_of_band = np.sqrt(max(1 - in_band, 0.05))  # the share of the noise's rms that can be seen
 
-    def corners(self, centres: np.ndarray) -> np.ndarray:
-        """Return the (x, y) of the first pixel of the cutout about each centre, which stays within the frame."""
-        return np.clip(np.round(centres[:, :2]).astype(int) - np.array(self.shape[::-1]) // 2, 0, self._room)
-
     def read(self, cube: Cube, frames: np.ndarray, centres: np.ndarray) -> Cutouts:
-        """Return the cutouts of some frames about their `centres` [frame, (x, y, ...)]."""
-        corner = self.corners(centres)
+        """Return the cutouts of some frames about their `centres` [frame, (x, y, ...)], kept within the frames."""
+        corner = np.clip(np.round(centres[:, :2]).astype(int) - np.array(self.shape[::-1]) // 2, 0, self._room)
         raw = np.ascontiguousarray(cube.cutouts(frames, corner, self.shape))
         if len(with_zeros := np.flatnonzero(_counts(raw == 0) > _FEW_ZEROS)):
             raw = raw.copy()

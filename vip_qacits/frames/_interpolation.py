@@ -74,13 +74,11 @@ class Interpolator:
 
     def at_points(self, coefficients: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return [cutout, point]: the values at `x` and `y`, which are [cutout, point], or [1, point] for all alike."""
-        if len(x) == 1:
-            return coefficients.reshape(len(coefficients), -1) @ self.matrix(x[0], y[0])
-        return np.einsum("npf,npf->np", self._y.at(y) @ coefficients, self._x.at(x))
-
-    def matrix(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return [coefficient, point]: the matrix from a cutout's flattened coefficients to its values at points."""
-        return (self._y.at(y)[:, :, None] * self._x.at(x)[:, None]).reshape(len(x), -1).T
+        rows, columns = self._y.at(y), self._x.at(x)
+        if len(x) > 1:
+            return np.einsum("npf,npf->np", rows @ coefficients, columns)
+        products = rows[0, :, :, None] * columns[0, :, None]  # with which one matrix serves all the cutouts
+        return np.tensordot(coefficients, products, ((1, 2), (1, 2)))
 
     def white_noise(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the covariance between points of noise that has unit variance and is independent in each pixel."""

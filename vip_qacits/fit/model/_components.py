@@ -62,6 +62,20 @@ def companion_places() -> np.ndarray:
     return places[np.hypot(*places.T) > nearest]
 
 
+@cache
+def disk_correlations() -> list[np.ndarray]:
+    """Return [place, place] for disks that are made of point sources: a smooth one, and rings in zones of radius.
+
+    A ring's brightness may change quickly with the radius, but only slowly around it.
+    """
+    places = companion_places()
+    radius = np.hypot(*places.T)[:, None]
+    ring = correlate(np.c_[radius / _COVARIANCE.ring_width, np.sqrt(2) * places / radius])
+    zones = correlate(4 * np.log(_COVARIANCE.ring_radii)[:, None], 4 * np.log(radius))  # each r / 4 wide
+    in_zones = ring * zones[:, None] * zones[..., None]
+    return [correlate(places / _COVARIANCE.ring_width / 2), *in_zones]
+
+
 class Companions(NamedTuple):
     """Point sources beside the star, whose `images` [place, point] are those at the `companion_places`.
 
@@ -79,21 +93,6 @@ class Companions(NamedTuple):
         error = (Settings.Rough.accuracy * fluxes[found]) ** 2 @ self.images[found] ** 2
         return square(self.images[spread > 0] * spread[spread > 0, None]) + np.diag(error)
 
-    def disk_covariances(self) -> list[np.ndarray]:
-        """Return the covariances of disks that are made of such sources: a smooth one, and rings in zones of radius.
-
-        A ring's brightness may change quickly with the radius, but only slowly around it.
-        """
-        places = companion_places()
-        radius = np.hypot(*places.T)[:, None]
-        smooth = correlate(places / _COVARIANCE.ring_width / 2)
-        ring = correlate(np.c_[radius / _COVARIANCE.ring_width, np.sqrt(2) * places / radius])
-        zones = correlate(4 * np.log(_COVARIANCE.ring_radii)[:, None], 4 * np.log(radius))  # each r / 4 wide
-        return [
-            self.images.T @ smooth @ self.images,
-            *(each.T @ ring @ each for each in zones[..., None] * self.images),
-        ]
-
     def detect(self, weights: np.ndarray, residuals: np.ndarray, independent: float) -> np.ndarray:
         """Return the rms flux at each place, or zero where the evidence does not outweigh the odds.
 
@@ -109,7 +108,7 @@ class Companions(NamedTuple):
             excess = (matches**2).mean(axis=1) / precision * (precision > least)
             best = excess.argmax()
             power = max(excess[best], 1)
-            if independent / 2 * (power - 1 - np.log(power)) < np.log(Settings.Odds.source):
+            if independent / 2 * (power - 1 - np.log(power)) < Settings.Odds.source:
                 break
             variance = (power - 1) / precision[best]
             variances[best] += variance

@@ -153,7 +153,6 @@ _RANGE = 0.28  # lambda/D on each axis, over which a polynomial is fitted: half 
 _ORDER = 6
 _NEAR_MIDDLE = 0.04  # lambda/D: errors within this weigh most, since a clear pupil leaves almost no light there
 _BLOCK = 3  # expansion points a side that share one table, far from the star's usual place
-TABLES_KEPT = 48  # in each cache: more than a night's frames visit, at 3 MB each
 TILT_LIMIT = 2.9  # lambda/D on each axis: a star that is further out is not behind the mask at all
 
 _IN_X, _IN_Y = np.array([(total - y, y) for total in range(_ORDER + 1) for y in range(total + 1)]).T
@@ -177,8 +176,9 @@ _TO_POLYNOMIAL = np.linalg.pinv(monomials(_OFFSETS)[:, 0] * _WEIGHTS[:, None]) *
 class Expansions:
     """The templates of an `instrument` on some `points`, at any tilt. Those `near` the usual tilt are given.
 
-    The static `speckles` [point] are for unit flux in the core. Calling it with an expansion point returns
-    [4, term, template, point]: the polynomials, and their change as the image moves in x, moves in y, and turns.
+    The static `speckles` [point] are for unit flux in the core. Calling it with an expansion point returns the
+    polynomials, as [1, term, template, point]. All of them are kept, since every step of a fit asks for those of all
+    its frames, and frames without a star end anywhere. Within TILT_LIMIT they take up to 250 MB.
     """
 
     def __init__(self, instrument: Instrument, points: np.ndarray, near: Templates, speckles: np.ndarray) -> None:
@@ -186,17 +186,23 @@ class Expansions:
         self._points = points
         self._near = near
         self._speckles = speckles
-        self._far = cached(self._far_templates, TABLES_KEPT)
-        self._cached = cached(self._expansion, TABLES_KEPT)
+        self._far = cached(self._far_templates, None)
+        self._cached = cached(self._expand, None)
 
     def __call__(self, point: ExpansionPoint) -> np.ndarray:
-        return self._cached(point)
+        return self._cached(point, 1)
+
+    def with_motion(self, point: ExpansionPoint) -> np.ndarray:
+        """Return [4, term, template, point]: the same, and the change as the image moves in x and y, and turns."""
+        values, along_x, along_y = self._expand(point, BLURRED)
+        x, y = self._points.T
+        return np.array([values, along_x, along_y, x * along_y - y * along_x])
 
     def _far_templates(self, block: ExpansionPoint) -> Templates:
         centre = np.multiply(block, _BLOCK * EXPANSION_STEP)
         return Fields(self.instrument, self._points, centre).templates()
 
-    def _expansion(self, point: ExpansionPoint) -> np.ndarray:
+    def _expand(self, point: ExpansionPoint, kinds: int) -> np.ndarray:
         centre = np.multiply(point, EXPANSION_STEP)
         with serial_blas():  # the result is cached, and must not depend on who asks first
             is_near = abs(centre - self._near.centre).max() < TABLE_RANGE - EXPANSION_STEP / 4
@@ -204,7 +210,6 @@ class Expansions:
             rows = np.tensordot(
                 _TO_POLYNOMIAL, templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS), (1, 1)
             )
-            values, along_x, along_y = (np.tensordot(rows, table, 1) for table in templates.table[:BLURRED])
-        values[0] += np.outer(CORE, self._speckles)
-        x, y = self._points.T
-        return np.array([values, along_x, along_y, x * along_y - y * along_x])
+            table = np.array([np.tensordot(rows, kind, 1) for kind in templates.table[:kinds]])
+        table[IMAGE, 0] += np.outer(CORE, self._speckles)
+        return table

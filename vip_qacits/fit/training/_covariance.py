@@ -18,8 +18,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.linalg import lapack
+from scipy import linalg, special
 
 from vip_qacits.fit._settings import ROUNDING, SMALL, Settings
 from vip_qacits.fit.model._components import Glow, correlate, square
@@ -45,11 +44,8 @@ RINGS = slice(-len(_COVARIANCE.ring_radii), None)  # the last ones
 
 def inverse_root(matrix: np.ndarray, ridge: float = 0.0) -> np.ndarray:
     """Return the inverse of the lower Cholesky factor, after adding this share of the diagonal to it."""
-    factorise, invert = lapack.get_lapack_funcs(("potrf", "trtri"), (matrix,))
-    factor, failed = factorise((matrix + np.diag(ridge * matrix.diagonal())).T, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("The covariance is not positive definite.")
-    return invert(factor, overwrite_c=True)[0].T
+    factor = linalg.cholesky((matrix + np.diag(ridge * matrix.diagonal())).T, overwrite_a=True, check_finite=False)
+    return linalg.get_lapack_funcs("trtri", (factor,))(factor, overwrite_c=True)[0].T
 
 
 class Whitener(NamedTuple):

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from vip_qacits._work import side_by_side
 from vip_qacits.fit._pose_search import rough_covariance, rough_model_error
 from vip_qacits.fit._resampler import background_planes, disc_grid
 from vip_qacits.fit._settings import SMALL, Settings
@@ -59,8 +58,8 @@ class Hypotheses:
         # There are enough points for the search's window at the smallest sampling that it tries.
         self.points = disc_grid(self.step, _SEARCH.radius * self.step / np.exp(_SEARCH.scales[0]))
         self.window = disc_grid(self.step, _SEARCH.radius * self.step)
-        offsets = {scale: (self.window[:, None] / np.exp(scale) - self.points) / self.step for scale in _SEARCH.scales}
-        self.to_window = {scale: np.sinc(each.astype(np.float32)).prod(axis=2) for scale, each in offsets.items()}
+        offsets = np.multiply.outer(np.exp(-_SEARCH.scales), self.window)[:, :, None] - self.points
+        self.to_window = dict(zip(_SEARCH.scales, np.sinc((offsets / self.step).astype(np.float32)).prod(axis=3)))
         self._ideal = Instrument.ideal(coronagraph)
         fields = Fields(self._ideal, self.points, np.zeros(2), broadband=False)
         self._cached = CachedTemplates(fields)
@@ -76,10 +75,10 @@ class Hypotheses:
         of_glow = square(np.r_[self.glow, Settings.Rough.shift * glow.moved / 2] / self.glow[0].max())
         of_glow += _SEARCH.glow_profile**2 * glow.core
 
-        calm, shaking, aberrated = side_by_side(lambda night: self.make_star(night=night), range(3))
+        calm, shaking, aberrated = (self.make_star(night=night) for night in range(3))
         under_glow = shaking.covariance + (_SEARCH.glow * shaking.mean.max()) ** 2 * of_glow
         self.on_mask = [calm, shaking, aberrated, replace(shaking, covariance=under_glow, is_glowing=True)]
-        self.off_mask = side_by_side(lambda tilt: self.make_star((tilt, 0)), _SEARCH.off_mask_tilts)
+        self.off_mask = [self.make_star((tilt, 0)) for tilt in _SEARCH.off_mask_tilts]
         self.with_arms = [self.make_star(arms=_SEARCH.arms)] if coronagraph.stop.bare_spiders else []
 
         # A round source with one peak is a star without the mask, the mask's glow alone, or any blob.
@@ -155,7 +154,7 @@ class Likelihood:
         """Return minus the log-likelihood of each trial [trial, point], with the covariance's scale at its best."""
         _, alone, with_companion = self._fit(values)
         half = (values.shape[1] - 4) / 2
-        price = 3 / 4 * _SEARCH.overconfidence * np.log(Settings.Odds.source)
+        price = 3 / 4 * _SEARCH.overconfidence * Settings.Odds.source
         return self._log_volume + np.minimum(half * np.log(alone), half * np.log(with_companion) + price)
 
     def has_second_star(self, values: np.ndarray, image: np.ndarray) -> bool:

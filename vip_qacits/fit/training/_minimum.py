@@ -40,7 +40,7 @@ class NormalEquations:
     def __init__(self, jacobian: Jacobian, positive: np.ndarray) -> None:
         self._jacobian = jacobian
         self._positive = positive
-        count = jacobian.shared.shape[1]
+        count = len(jacobian.shared)
         own = jacobian.own
         brightness = jacobian.brightness
 
@@ -48,12 +48,12 @@ class NormalEquations:
         own_roots = np.linalg.cholesky(own @ own.swapaxes(1, 2) + np.eye(own.shape[1]))
         self._own_inverse = np.linalg.inv(own_roots)
         unit_own = self._own_inverse @ own
-        on_shared = unit_own @ jacobian.shared.swapaxes(1, 2)
+        on_shared = unit_own @ jacobian.shared.transpose(1, 2, 0)
         on_speckles = (unit_own * brightness[:, None, None]).reshape(-1, own.shape[2]) @ jacobian.speckles.T
         self._overlaps = np.c_[on_shared.reshape(-1, count), on_speckles]
 
-        flat = jacobian.shared.swapaxes(0, 1).reshape(count, -1)
-        mixed = np.tensordot(brightness, jacobian.shared, 1) @ jacobian.speckles.T
+        flat = jacobian.shared.reshape(count, -1)
+        mixed = brightness @ jacobian.shared @ jacobian.speckles.T
         among_speckles = brightness @ brightness * (jacobian.speckles @ jacobian.speckles.T)
         normal = np.block([[flat @ flat.T, mixed], [mixed.T, among_speckles]])
         normal = jacobian.weight * (normal - square(self._overlaps))
@@ -85,7 +85,7 @@ class NormalEquations:
         """Return the right-hand sides after the eliminations: of the shared parameters without priors, x and eta."""
         jacobian = self._jacobian
         own_side = multiply_each(self._own_inverse, multiply_each(jacobian.own, here.frames) - here.unknowns.own)
-        shared_side = multiply_each(jacobian.shared, here.frames).sum(axis=0)
+        shared_side = np.tensordot(jacobian.shared, here.frames)
         speckle_side = jacobian.speckles @ (jacobian.brightness @ here.frames)
         side = jacobian.weight * (np.r_[shared_side, speckle_side] - own_side.ravel() @ self._overlaps)
         shared_side, speckle_side = np.split(side, [len(shared_side)])

@@ -84,7 +84,7 @@ def _drop_hopeless(fits: list[LevenbergMarquardt], rounds: Rounds) -> LevenbergM
 def _as_rarer_kind(proposal: Proposal, **changes: Any) -> Proposal:
     """Return a proposal with these `changes` of the instrument's mask or light, at the price of their odds."""
     instrument = replace(proposal.instrument, **changes)
-    return replace(proposal, instrument=instrument, penalty=proposal.penalty + np.log(Settings.Odds.rare))
+    return replace(proposal, instrument=instrument, penalty=proposal.penalty + Settings.Odds.rare)
 
 
 class _StartingPoints:

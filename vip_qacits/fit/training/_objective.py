@@ -45,8 +45,9 @@ class Evaluation(NamedTuple):
 class Jacobian(NamedTuple):
     """The derivatives of the whitened model and priors.
 
-    `shared` and `own` are [frame, unknown, point]. That by the speckles is `speckles` [speckle, point] times each
-    frame's `brightness`. `priors` is [prior, shared parameter]. Each frame's terms count with this `weight`, 1 / tau.
+    `shared` is [unknown, frame, point], and `own` [frame, unknown, point]. That by the speckles is `speckles`
+    [speckle, point] times each frame's `brightness`. `priors` is [prior, shared parameter]. Each frame's terms count
+    with this `weight`, 1 / tau.
     """
 
     shared: np.ndarray
@@ -165,14 +166,14 @@ class Objective:
         weights = self._weights
         design = weights.design * self._per_frame[:, None]
         by_shared = [
-            np.tensordot(linearised.patterns * self._per_frame, weights.whiten(linearised.derivatives.terms), 1),
-            design[:, OWN_AMPLITUDES],
-            self._turn_to_frames(np.eye(2)).swapaxes(0, 1) @ design[:, SHIFT],
-            design[:, TURN, None],
-            (weights.whiten(linearised.by_scale_and_blur) * self._per_frame).swapaxes(0, 1),
+            linearised.patterns * self._per_frame @ weights.whiten(linearised.derivatives.terms).swapaxes(0, 1),
+            design[:, OWN_AMPLITUDES].swapaxes(0, 1),
+            np.einsum("afs,fsp->afp", self._turn_to_frames(np.eye(2)), design[:, SHIFT]),
+            design[None, :, TURN],
+            weights.whiten(linearised.by_scale_and_blur) * self._per_frame,
         ]
         return Jacobian(
-            shared=np.concatenate(by_shared, axis=1),
+            shared=np.concatenate(by_shared),
             own=self._own_modes @ design,
             speckles=weights.whiten(weights.static_root.T),
             brightness=linearised.brightness * self._per_frame[:, 0],

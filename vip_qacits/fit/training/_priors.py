@@ -227,7 +227,7 @@ def split_motion(
     def prior_cost(variances: np.ndarray) -> np.ndarray:
         """Most likely there is no motion at all, and seldom a slight one."""
         below = np.log(usual / np.sqrt(variances.clip(SMALL))).clip(0) / _VARIATION.slight_motion
-        return np.where(variances > 0, np.log(Settings.Odds.rare) + below**2 / 2, 0)
+        return np.where(variances > 0, Settings.Odds.rare + below**2 / 2, 0)
 
     scatter_ratio, drift_ratio, sigmas, reddening, _ = _SPECTRA
     can_drift = count >= _VARIATION.drift_frames

@@ -138,7 +138,7 @@ def _follow_pupil(locator: Locator, sample: Sample, starts: np.ndarray, is_blind
         for middle in given if np.ptp(given) else ():
             turns = sign * (given - middle)
             cost = sum(np.interp(turn, trial_turns, frame) for turn, frame in zip(turns, costs))
-            options.append((cost - np.log(Settings.Odds.rare), sign, turns))
+            options.append((cost - Settings.Odds.rare, sign, turns))
     return min(options, key=lambda option: option[0])[1:]
 
 
@@ -150,7 +150,7 @@ def _find_smooth_turn(costs: np.ndarray, direction: int) -> tuple[float, np.ndar
     turns = _REGISTRATION.turns
     steps = turns - turns[:, None]
     # A turn of a radian through the night, at an even pace, costs about as much as the odds.
-    step_costs = np.log(Settings.Odds.rare) * len(costs) * steps**2
+    step_costs = Settings.Odds.rare * len(costs) * steps**2
     step_costs[steps * direction < 0] *= _REGISTRATION.turning_back
     total = costs[0]
     origins = []

@@ -8,7 +8,7 @@ import numpy as np
 from vip_qacits.fit._given import Given
 from vip_qacits.fit._resampler import Resampler, background_planes, project_out
 from vip_qacits.fit._settings import ROUNDING, Settings
-from vip_qacits.fit.model._components import Companions, companion_places, square
+from vip_qacits.fit.model._components import Companions, companion_places, disk_correlations, square
 from vip_qacits.fit.model._long_exposure import Fields, open_flux
 from vip_qacits.fit.model._parameters import AMPLITUDES, BLUR, EDGES, TABLE, WAVEFRONT, Instrument
 from vip_qacits.fit.model._templates import CORE, GLOW, IMAGE, MASKED, MOVED_X, MOVED_Y, TEMPLATES, UNMASKED, Templates
@@ -130,9 +130,10 @@ class CachedTemplates:
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
         self._diffuse = fields.diffuse_light()
-        self.companions = Companions(fields.sources(companion_places()))
+        sources = fields.sources(companion_places())
+        self.companions = Companions(sources)
         self.second_order = fields.second_order_speckles()
-        self.disks = self.companions.disk_covariances()
+        self.disks = [sources.T @ correlation @ sources for correlation in disk_correlations()]
         self.open_flux = open_flux(fields.instrument)
 
     def serves(self, fields: Fields) -> bool:

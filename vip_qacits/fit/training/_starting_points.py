@@ -46,9 +46,8 @@ class _Trials(PerFrame):
     @property
     def penalty(self) -> np.ndarray:
         """The price of a turned or mirrored pupil. Of angles that its symmetry makes equal, the nearest wins."""
-        price = np.log(Settings.Odds.rare)
-        of_turn = np.minimum((self.turn / TABLE.prior[ANGLE]) ** 2 / 2, price * (1 + abs(self.turn)))
-        return of_turn + 3 * price * self.mirrored
+        of_turn = np.minimum((self.turn / TABLE.prior[ANGLE]) ** 2 / 2, Settings.Odds.rare * (1 + abs(self.turn)))
+        return of_turn + Settings.Odds.mirror * self.mirrored
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ class Search:
         directions = _SEARCH.directions if is_blind else np.r_[_SEARCH.angles, _SEARCH.angles + np.pi]
         beside = self._try(off_mask, disc_grid(_SEARCH.coarse_step, _SEARCH.blind_tilt), directions).best
         blob = self._try(hypotheses.no_mask, disc_grid(_SEARCH.fine_step, 2 * _SEARCH.same_place)).cost.min()
-        blob += np.log(Settings.Odds.rare)  # of frames without a mask, or noise could fill in a faint star's dark hole
+        blob += Settings.Odds.rare  # of frames without a mask, or noise could fill in a faint star's dark hole
 
         # A source beside the vortex is a companion if a star leaks there too. A loop must not pull it onto the mask.
         seems_unmasked = min(beside.cost[0], blob) < min(way.cost[0] for way in ways)
@@ -151,7 +150,7 @@ class Search:
             cost += (freedom + 1) / 2 * np.log1p((scale / TABLE.prior[SCALE]) ** 2 / freedom)
             best = np.array(hypotheses)[costs.argmin(axis=0)]
             trials = _Trials(places[place], turn, np.full(len(turn), scale), np.full(len(turn), mirrored), cost, best)
-            trials.cost += np.log(Settings.Odds.rare) if is_off_mask else trials.penalty
+            trials.cost += Settings.Odds.rare if is_off_mask else trials.penalty
             return trials
 
         return _Trials.joined(list(map(try_scale, np.ravel(scales))))

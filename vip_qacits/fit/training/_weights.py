@@ -7,7 +7,7 @@ import numpy as np
 
 from vip_qacits.fit._resampler import project_out
 from vip_qacits.fit._settings import SMALL, Settings
-from vip_qacits.fit.model._components import multiply_each, square
+from vip_qacits.fit.model._components import companion_places, multiply_each, square
 from vip_qacits.fit.model._parameters import AMPLITUDES, SHARED, TABLE, VORTEX
 from vip_qacits.fit.training._covariance import (
     BANDS,
@@ -116,8 +116,7 @@ class Weights:
     def _share(self, variance: float) -> Noise:
         """Return components that share this `variance` equally, and no companions."""
         count = len(self.covariance.units)
-        no_companions = np.zeros(len(self.linearised.cached.companions.images))
-        return Noise(np.full(count, (variance + self.linearised.floor) / count), no_companions)
+        return Noise(np.full(count, (variance + self.linearised.floor) / count), np.zeros(len(companion_places())))
 
     def _estimate_changing(self, before: "Weights | None") -> Noise:
         """Estimate C, the covariance of the frames about their mean."""
