@@ -140,6 +140,5 @@ def test_the_errors_of_frames_in_a_gust_hold(system):
 @pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
 def test_a_faint_star_whose_dark_hole_the_noise_fills_in_is_not_refused():
     usual = dict(drift=0.08236, jitter=0.13709, static=0.15123, varying=0.06418, ao=0.3758)
-    check_night(
-        Night("naco_lp", 25, 90017, usual, shift=(0.0031, 0.0017), signal_to_noise=11.88, aberration=0.2114), 0.1
-    )
+    night = Night("naco_lp", 25, 90017, usual, shift=(0.0031, 0.0017), signal_to_noise=11.88, aberration=0.2114)
+    check_night(night, 0.1)

@@ -15,7 +15,7 @@ from vip_qacits.fit._frame_flags import FrameFlags
 from vip_qacits.fit._frame_model import Batch, Estimates, FrameModel
 from vip_qacits.fit._pose_search import Locator
 from vip_qacits.fit._settings import SMALL, Settings
-from vip_qacits.fit._solver import Problem, images, linearise, solve
+from vip_qacits.fit._solver import Problem, Tables, images, linearise, solve
 from vip_qacits.fit._unusual_frames import UnusualFit
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TABLE_RANGE, TRIAL_TILTS, UNOCCULTED, nearest_tilts
 from vip_qacits.fit.training._priors import free_amplitudes
@@ -29,7 +29,7 @@ _SOLVER = Settings.Solver
 def _make_problem(sequence: FrameModel, modes: list[tuple], dtype: type) -> Problem:
     """Return the problem of fitting some `modes` of the amplitudes, each with the mean and the width of its prior."""
     basis, mean, widths = map(np.array, zip(*modes))
-    tables = cache(lambda point: sequence.whitener(basis @ sequence.expansions.with_motion(point)).astype(dtype))
+    tables: Tables = cache(lambda point: sequence.whitener(basis @ sequence.expansions(point)).astype(dtype))
     return Problem(tables, basis, mean, widths**-2, sequence.scatter, tilt=sequence.tilt, tilt_range=TABLE_RANGE)
 
 

@@ -38,7 +38,7 @@ class FrameFlags:
         self.freedom = len(whiten) - Settings.Frame.parameters
         step = sequence.setup.step
         window = (FLUX_WINDOW + step / 2 - abs(sequence.resampler.points)).clip(0, step).prod(axis=1, keepdims=True)
-        self._enclosed = cache(lambda point: sequence.expansions(point)[:, :, : GLOW.start] @ window)
+        self._enclosed = cache(lambda point: sequence.expansions(point)[:1, :, : GLOW.start] @ window)
         self._usual = self._measure_light(sequence.amplitudes[None], sequence.tilt[None])
         self._noise_share = np.sum(whiten * (sequence.noise @ whiten)) / len(whiten)
         # A wide halo is mostly taken for the background. What is left must exceed the model's errors and the noise.

@@ -78,7 +78,7 @@ class Locator:
 
     def __init__(self, model: FrameModel) -> None:
         self._resampler = resampler = model.resampler
-        design = linearise(model.expansions.with_motion, model.amplitudes[None], model.tilt[None], range(3))[0]
+        design = linearise(model.expansions, model.amplitudes[None], model.tilt[None], range(3))[0]
         mean = model.starlight + model.glow + model.fixed_pattern
         covariance = rough_covariance(design, model.amplitudes, resampler.points / model.setup.step)
         whiten = whitener(model.covariance + covariance, model.planes).matrix

@@ -30,7 +30,7 @@ class UnusualFit:
         basis = sequence.flux * np.eye(len(mean), TEMPLATES)
 
         def tables(point: ExpansionPoint) -> np.ndarray:
-            table = sequence.expansions(point)
+            table = sequence.expansions(point)[:1]
             return np.concatenate([table, np.eye(table.shape[1], 1)[None, :, None] * sequence.planes], axis=2)
 
         self._problem = Problem(tables, basis, mean, spread**-2, positive=np.r_[GAUSSIANS, UNOCCULTED])

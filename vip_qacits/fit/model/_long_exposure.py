@@ -21,6 +21,8 @@ from vip_qacits.fit.model._templates import (
     IMAGE,
     JITTER,
     MASKED,
+    MOVED_X,
+    MOVED_Y,
     TABLE_RANGE,
     TEMPLATES,
     UNOCCULTED,
@@ -176,9 +178,12 @@ _TO_POLYNOMIAL = np.linalg.pinv(monomials(_OFFSETS)[:, 0] * _WEIGHTS[:, None]) *
 class Expansions:
     """The templates of an `instrument` on some `points`, at any tilt. Those `near` the usual tilt are given.
 
-    The static `speckles` [point] are for unit flux in the core. Calling it with an expansion point returns the
-    polynomials, as [1, term, template, point]. All of them are kept, since every step of a fit asks for those of all
-    its frames, and frames without a star end anywhere. Within TILT_LIMIT they take up to 250 MB.
+    The static `speckles` [point] are for unit flux in the core. Calling it with an expansion point returns
+    [4, term, template, point]: the polynomials, and their change as the image moves in x, moves in y, and turns. Beyond
+    the tilts of a usual frame, only the first of the four is needed and given.
+
+    All are kept, since each step of a fit asks for those of all its frames, and frames without a star end anywhere.
+    That takes 300 MB at most.
     """
 
     def __init__(self, instrument: Instrument, points: np.ndarray, near: Templates, speckles: np.ndarray) -> None:
@@ -190,26 +195,24 @@ class Expansions:
         self._cached = cached(self._expand, None)
 
     def __call__(self, point: ExpansionPoint) -> np.ndarray:
-        return self._cached(point, 1)
-
-    def with_motion(self, point: ExpansionPoint) -> np.ndarray:
-        """Return [4, term, template, point]: the same, and the change as the image moves in x and y, and turns."""
-        values, along_x, along_y = self._expand(point, BLURRED)
-        x, y = self._points.T
-        return np.array([values, along_x, along_y, x * along_y - y * along_x])
+        return self._cached(point)
 
     def _far_templates(self, block: ExpansionPoint) -> Templates:
         centre = np.multiply(block, _BLOCK * EXPANSION_STEP)
         return Fields(self.instrument, self._points, centre).templates()
 
-    def _expand(self, point: ExpansionPoint, kinds: int) -> np.ndarray:
+    def _expand(self, point: ExpansionPoint) -> np.ndarray:
         centre = np.multiply(point, EXPANSION_STEP)
+        distance = abs(centre - self._near.centre).max()
         with serial_blas():  # the result is cached, and must not depend on who asks first
-            is_near = abs(centre - self._near.centre).max() < TABLE_RANGE - EXPANSION_STEP / 4
+            is_near = distance < TABLE_RANGE - EXPANSION_STEP / 4
             templates = self._near if is_near else self._far((round(point[0] / _BLOCK), round(point[1] / _BLOCK)))
-            rows = np.tensordot(
-                _TO_POLYNOMIAL, templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS), (1, 1)
-            )
-            table = np.array([np.tensordot(rows, kind, 1) for kind in templates.table[:kinds]])
-        table[IMAGE, 0] += np.outer(CORE, self._speckles)
-        return table
+            weights = templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS)
+            rows = np.tensordot(_TO_POLYNOMIAL, weights, (1, 1))
+            values = np.tensordot(rows, templates.table[IMAGE], 1)
+            values[0] += np.outer(CORE, self._speckles)
+            if distance > TABLE_RANGE + EXPANSION_STEP:
+                return values[None]
+            along_x, along_y = (np.tensordot(rows, templates.table[kind], 1) for kind in (MOVED_X, MOVED_Y))
+        x, y = self._points.T
+        return np.array([values, along_x, along_y, x * along_y - y * along_x])

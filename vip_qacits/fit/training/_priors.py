@@ -30,7 +30,7 @@ _STEADY = Settings.Frame.transparency_widths[0]  # of the flux: what changes eve
 # formal variance's error in units of its prior, and how much more steeply the errors fall than the residuals do.
 _SCATTER_RATIOS = np.r_[0, np.geomspace(ROUNDING, 0.1, 6), np.geomspace(0.2, 1.3, 7)]
 _DRIFT_RATIOS = np.r_[0, np.geomspace(0.1, 30, 7)]
-_SPECTRA = np.ix_(_SCATTER_RATIOS, _DRIFT_RATIOS, range(-2, 4), np.arange(-2, 3) / 2, [0])
+_SPECTRA = np.ix_(_SCATTER_RATIOS, _DRIFT_RATIOS, np.arange(-2.0, 4), np.arange(-2, 3) / 2, np.zeros(1))
 
 # From factors on the variances of a round's priors, to the step to the posterior's mean and its covariance's root.
 Posterior = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
