@@ -125,11 +125,11 @@ def test_a_mask_that_leaks_far_more_than_its_preset_is_no_glow():
     check(truth, vq.estimate_centering(truth.cube, "naco_lp"), 0.01)
 
 
-@pytest.mark.parametrize("system", ["nirc2_lp", "eris_lp"])
-def test_the_errors_of_frames_in_a_gust_hold(system):
+@pytest.mark.parametrize(("system", "seed"), [("nirc2_lp", 11), ("nirc2_lp", 17), ("eris_lp", 11)])
+def test_the_errors_of_frames_in_a_gust_hold(system, seed):
     gusts = np.arange(3, 40, 7)
-    calm = vq.simulate_sequence(system, 40, CALM, seed=11)
-    shaking = vq.simulate_sequence(system, len(gusts), replace(CALM, jitter=0.28, subexposures=16), seed=11)
+    calm = vq.simulate_sequence(system, 40, CALM, seed=seed)
+    shaking = vq.simulate_sequence(system, len(gusts), replace(CALM, jitter=0.28, subexposures=16), seed=seed)
     cube, star = calm.cube.copy(), calm.star_xy.copy()
     cube[gusts], star[gusts] = shaking.cube, shaking.star_xy
     found = vq.estimate_centering(cube, system)

@@ -14,6 +14,7 @@ from astropy.nddata import CCDData
 from helpers import CALM, rms
 
 import vip_qacits as vq
+from vip_qacits.fit._settings import Settings
 from vip_qacits.loop import _retraining
 
 STEADY = dataclasses.replace(CALM, drift=0)
@@ -193,7 +194,9 @@ def test_a_pickled_sensor_reads_the_same(night, tmp_path, method, state):
 
 
 @pytest.mark.parametrize("method", [pytest.param("fit", marks=LONG), "outer"])
-def test_frames_with_units_masks_and_grids(night, method):
+def test_frames_with_units_masks_and_grids(night, method, monkeypatch):
+    # On one frame the flux creeps, so a rounding error could change the round at which the training stops.
+    monkeypatch.setattr(Settings.Minimum, "settled_move", 1.0)
     vortex, frames, psf = night.vortex_xy[0], night.cube[:3].astype(float), night.psf.astype(float)
     expected = [*map(vq.TiltSensor("naco_lp", vortex, method=method, psf=psf), frames)]
     sensor = vq.TiltSensor("naco_lp", tuple(vortex * u.pix), method=method, psf=1e3 * psf * u.mJy)

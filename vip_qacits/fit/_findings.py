@@ -131,5 +131,5 @@ def _describe_wavefront(minimiser: LevenbergMarquardt) -> Wavefront:
         "before_mask": aberration(BEFORE_MASK),
         "after_mask": aberration(AFTER_MASK),
         "dispersion": [_round(np.hypot(*solution.shared[DISPERSION])), _round(dispersion_error)],
-        "polarised": bool(solution.instrument.polarised) and coronagraph.train.mask != "fqpm",
+        "polarised": solution.instrument.polarised and coronagraph.train.mask != "fqpm",
     }

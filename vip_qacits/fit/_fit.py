@@ -89,10 +89,11 @@ class Fit:
         variance = found.variance + sequence.vortex_variance
         # The error of the tilts' scale acts on the star's motion, whose mean square includes that of its noise.
         variance += self.errors.gain**2 * ((found.tilt - sequence.tilt) ** 2 + found.variance)
-        # In a gust, speckles and uneven jitter pass for a tilt more than they did in the training.
+        # In a gust, speckles and uneven jitter pass for a tilt more than they did in the training. The misfit shows
+        # how uneven it was.
         jitter = jitter_of(found.amplitudes)
         gust = (jitter - jitter_of(sequence.amplitudes)).clip(0)
-        variance += (Settings.Errors.error_per_jitter * gust[:, None]) ** 2
+        variance += (Settings.Errors.error_per_jitter * gust * misfit.clip(1))[:, None] ** 2
         error = np.sqrt(detector_variance(variance, poses[:, 2])) * resampler.sampling
         if self.training.minimiser.data.is_one_frame:  # it cannot tell its own error from that which others would share
             error = np.maximum(error, self.errors.star)

@@ -277,7 +277,7 @@ class Settings:
         floor_per_radian = 0.06
         floor_per_residual = 0.15
         gain_floor = 0.025  # the same for the scale of the star's motion: its usual error on calm, simulated nights
-        error_per_jitter = 0.04  # on each axis, for each lambda/D of jitter beyond the usual: that of simulated gusts
+        error_per_jitter = 0.04  # per lambda/D of jitter beyond the usual and per unit misfit, as simulated
         loose_flux = 0.14  # the flux's relative error where only the image's round part tells it, as under jitter
         hiding_residual = 0.2  # of the mean image: simulated rings that leave this much hide half of the star's motion
         # Makes that error three times the motion; a ring can hide more (see the method's limits).

@@ -51,7 +51,7 @@ def compare_models(detection: Detection, rounds: Rounds) -> tuple[LevenbergMarqu
     redrawn = [fit for fit in fits if abs(fit.solution.shared[TABLE.unit == "D"]).max() > _COMPARISON.other_stop]
     if misled := [fit for fit in redrawn if fit.unexplained_share > _COMPARISON.missed]:
         best = min(misled, key=lambda fit: fit.cost)
-        _catch_up([best], _COMPARISON.least_rounds + 1, rounds)
+        rounds.run([best.advance])
         fits.append(starts.restart(best))
     best = _drop_hopeless(fits, rounds)
     weights = np.exp([min(best.cost - fit.cost, 0) / _COMPARISON.temperature for fit in fits])

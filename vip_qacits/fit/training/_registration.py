@@ -98,7 +98,7 @@ def register_frames(best: LevenbergMarquardt, sample: Sample) -> tuple[Levenberg
     found = found[chosen[kept]]
 
     track = Track(data.given_poses + (found.pose - data.given_poses).mean(axis=0), np.zeros(3))
-    speckles = np.zeros(len(resampler.points))
+    speckles = 0 * resampler.points[:, 0]
     amplitudes = np.tile(before.shared[AMPLITUDES], (len(data.times), 1))
     solution = Solution(
         before.instrument, resampler, before.shared, speckles, amplitudes, found.tilt, found.pose, track

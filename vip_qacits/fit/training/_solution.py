@@ -10,7 +10,7 @@ from vip_qacits.fit._resampler import Resampler, background_planes, project_out
 from vip_qacits.fit._settings import ROUNDING, Settings
 from vip_qacits.fit.model._components import Companions, companion_places, disk_correlations, square
 from vip_qacits.fit.model._long_exposure import Fields, open_flux
-from vip_qacits.fit.model._parameters import AMPLITUDES, BLUR, EDGES, TABLE, WAVEFRONT, Instrument
+from vip_qacits.fit.model._parameters import AMPLITUDES, BLUR, OPTICS, TABLE, WAVEFRONT, Instrument
 from vip_qacits.fit.model._templates import CORE, GLOW, IMAGE, MASKED, MOVED_X, MOVED_Y, TEMPLATES, UNMASKED, Templates
 from vip_qacits.frames._cutouts import Cutouts
 
@@ -143,7 +143,7 @@ class CachedTemplates:
         return bool(
             max(shift, np.linalg.norm(fields.centre - self._fields.centre)) < Settings.Minimum.stale_shift
             and np.linalg.norm(change[WAVEFRONT]) < Settings.Minimum.stale_phase
-            and abs(change[EDGES][TABLE.unit[EDGES] == "D"]).max() < Settings.Minimum.stale_stop
+            and abs(change[TABLE.unit[OPTICS] == "D"]).max() < Settings.Minimum.stale_stop
         )
 
     def templates(self, fields: Fields, blur: float = 0.0) -> Templates:

@@ -1,7 +1,7 @@
 """What U holds fixed for one round: the covariances, the priors, and how much each frame counts."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -191,7 +191,7 @@ class Weights:
         weights = projector(self.covariance.total(variances) + known, design)
         return Noise(variances, companions.detect(weights, residuals, independent))
 
-    def _fit_separately(self, displacement: np.ndarray, scatter: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _fit_separately(self, displacement: np.ndarray, scatter: Any) -> tuple[np.ndarray, ...]:
         """Fit each frame on its own, with all its amplitudes free. Return its step, covariance and whitened residual.
 
         The frames are at this `displacement` from where they are expected, which has the prior `scatter`.
@@ -217,7 +217,7 @@ class Weights:
         given = data.given_poses
         shift = Settings.Priors.free_shift * data.given.is_blind
         turn = Settings.Priors.free_turn * ("pupil_angle" not in data.given.hold)
-        steps, errors, residual = self._fit_separately(0 * given, np.array([shift, shift, turn]))
+        steps, errors, residual = self._fit_separately(0 * given, (shift, shift, turn))
         chi2 = np.sum(residual**2, axis=1, keepdims=True) + SMALL
         variances = errors.diagonal(axis1=1, axis2=2) * np.maximum(chi2 / np.median(chi2), 1)
         measured = solution.resampler.moved(solution.poses, steps[:, MOTION]) - given
