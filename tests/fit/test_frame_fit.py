@@ -58,7 +58,9 @@ def test_dimming_a_frame_scales_its_flux_and_leaves_its_star(clear_night, seed):
 @pytest.mark.slow
 def test_a_thick_cloud_is_flagged_as_one(clear_night):
     cube, fit = clear_night
-    assert (fit.measure(Cube(0.3 * cube)).readings.flags == vq.Flag.NO_STAR).all()
+    found = fit.measure(Cube(0.3 * cube)).readings
+    assert (found.flags == vq.Flag.NO_STAR).all()
+    assert np.isfinite(found.tilt).all()  # the star is still plain to see
 
 
 @pytest.mark.slow

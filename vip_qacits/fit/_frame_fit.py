@@ -115,7 +115,7 @@ class FrameFit:
         white = sequence.whitener(region).astype(np.float32)
         found = solve(problem, white, problem.mean, tilt, resampler.motion(batch.expected, poses))
         length = abs(found.motion).max(axis=1)
-        poses = resampler.moved(poses, found.motion / np.maximum(1, length / _SOLVER.longest_motion)[:, None])
+        poses = resampler.moved(poses, found.motion / (length / _SOLVER.longest_motion).clip(1)[:, None])
 
         amplitudes = found.amplitudes @ problem.basis
         chi2 = np.sum(found.residual**2, axis=1, dtype=float)
@@ -126,7 +126,8 @@ class FrameFit:
         in_range = (abs(found.tilt - sequence.tilt) < TABLE_RANGE - max(_SOLVER.tolerances)).all(axis=1)
         # The brightness is itself uncertain, so the limit follows it only half way.
         usual = in_range & (misfit < _FRAME.usual_misfit * np.sqrt(expected)) & (brightness > Settings.Flags.least_flux)
-        seen = usual | (np.linalg.norm(white - found.residual, axis=1) > _FRAME.least_signal)
+        # A cloud dims the speckles with the star, and so hides it less than their usual covariance says.
+        seen = usual | (np.sum((white - found.residual) ** 2, axis=1) > _FRAME.least_signal**2 * expected)
         # In the likelihood, the frame's covariance may be the usual one times a moderate factor.
         factor = misfit.clip(SMALL, Settings.Flags.most_misfit)
         cost = (white.shape[1] - 3) / 2 * (np.log(factor) + misfit / factor - 1) + sequence.whitener.log_volume
@@ -134,7 +135,7 @@ class FrameFit:
             amplitudes=amplitudes,
             tilt=found.tilt,
             pose=poses,
-            variance=found.variance * np.maximum(misfit, _FRAME.least_misfit * expected)[:, None],
+            variance=found.variance * misfit.clip(_FRAME.least_misfit * expected)[:, None],
             region=region,
             chi2=chi2,
             cost=np.where(in_range, cost, np.inf),

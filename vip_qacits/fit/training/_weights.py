@@ -85,7 +85,7 @@ class Weights:
         error = errors[:, OWN_AMPLITUDES, OWN_AMPLITUDES].mean(axis=0)
         self.modes: np.ndarray = kept.modes if kept else amplitude_modes(solution.shared[AMPLITUDES], fitted, error)
         usual_chi2 = max(np.median(chi2), _COVARIANCE.least_chi2 * len(of_frame))
-        self.variance_scale: np.ndarray = np.maximum(chi2 / usual_chi2, 1)
+        self.variance_scale: np.ndarray = (chi2 / usual_chi2).clip(1)
 
         self.priors: Priors = estimate_priors(linearised, self.track, before.priors if before else None)
         of_the_mean = of_frame * linearised.data.correlation_time / len(chi2) + self.companions
