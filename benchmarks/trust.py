@@ -37,7 +37,7 @@ def main(count=300, first=8000):
     row = table("system", "nights", "warned or refused", "silent failures", "median error, λ/D", "rms error, in bars")
     for name, chosen in [*((name, seeds % len(STOPS) == k) for k, name in enumerate(STOPS)), ("all", seeds >= 0)]:
         counts = chosen.sum(), int(warned[chosen].sum()), np.sum(bars[chosen] > 3)
-        row(name, *counts, f"{np.nanmedian(errors[chosen]):.3f}", f"{np.sqrt(np.nanmean(bars[chosen] ** 2)):.2f}")
+        row(name, *counts, f"{np.nanmedian(errors[chosen]):.4f}", f"{np.sqrt(np.nanmean(bars[chosen] ** 2)):.2f}")
     print()
     for seed, error, bar in zip(seeds.tolist(), errors, bars):
         if not bar <= 3:
