@@ -142,3 +142,10 @@ def test_a_faint_star_whose_dark_hole_the_noise_fills_in_is_not_refused():
     usual = dict(drift=0.08236, jitter=0.13709, static=0.15123, varying=0.06418, ao=0.3758)
     night = Night("naco_lp", 25, 90017, usual, shift=(0.0031, 0.0017), signal_to_noise=11.88, aberration=0.2114)
     check_night(night, 0.1)
+
+
+def test_the_second_place_of_the_search_is_tried_if_the_first_leaves_much_unexplained():
+    """Three speckles and a glow look most like a star 1.8 lambda/D from the true one, and a fit there converges."""
+    usual = dict(drift=0.0604, jitter=0.0357, static=0.1094, varying=0.0502, ao=0.4531)
+    optics = dict(outer=0.0238, inner=0.0053, shift=(0.0049, -0.0047), aberration=0.395, downstream=0.4977)
+    check_night(Night("nirc2_lp", 38, 120285, usual, coherent=True, glow=1.116, glow_width=0.609, **optics), 0.06)

@@ -52,14 +52,14 @@ class Fit:
                 f"The frames are {height} x {width} pixels, too small at {sampling:.2f} pixels per lambda/D: the fit "
                 f"needs at least {least} a side. Crop them less, or check the sampling."
             )
-        self._system = system
+        self._rotation = system.rotation
         self._blind = given.is_blind
         self._map_chunks = partial(map_chunks, nproc=nproc, progress="Measuring" if progress else None)
         with serial_blas(), Rounds(nproc, "Training" if progress else None) as rounds:
             coronagraph = coronagraph_of(optical_train(system))
             known = given if reference is None else given.for_reference()
-            instrument = Instrument.ideal(coronagraph)
-            setup = Setup(instrument, coronagraph.step, sampling, cube.shape[1:], system.pixel_integration, known)
+            ideal = Instrument.ideal(coronagraph)
+            setup = Setup(ideal, coronagraph.step, sampling, cube.shape[1:], system.pixel_integration, known)
             self.training = train(cube if reference is None else reference, setup, rounds)
             self.sequence = adapt_to_later_frames(self.training) if for_later_frames else self.training.sequence
             of_target = np.zeros(2)
@@ -106,7 +106,7 @@ class Fit:
             leak=leak / np.where(flux > 0, flux, np.nan) * blank,
             flux=flux * blank,
             misfit=misfit * blank,
-            pupil_angle=(np.degrees(poses[:, 2]) + self._system.rotation) * resampler.handedness[0],
+            pupil_angle=(np.degrees(poses[:, 2]) + self._rotation) * resampler.handedness[0],
         )
 
     def measure(self, cube: Cube) -> Measurement:
@@ -128,4 +128,4 @@ class Fit:
         if len(odd := np.flatnonzero(is_odd)):
             readings[odd] = read_all(odd, np.clip(len(odd) // 4, *_ODD_FRAMES), True)
         findings = findings_of(self.training.minimiser, readings.pupil_angle)
-        return Measurement(readings, self.errors.star, dict(findings), list(self.warnings), self.sampling)
+        return Measurement(readings, self.errors.star, dict(findings), self.warnings, self.sampling)

@@ -46,6 +46,10 @@ class Settings:
         undetected = 3  # error of the flux's logarithm; even a star that a clear pupil nulls has less
         known_share = 0.8  # of the frames, which must have a point for it to be used
         least_points = 0.25  # of the fitting region: fewer would be hardly more than the unknowns
+        same_pixels = 1.5  # a vortex that is further from the best proposal's cannot be judged on its pixels
+        # Shares of the mean image that a fit leaves unexplained. With less than the first, as on real nights, no other
+        # place is tried. The others are those at which a night is warned of, and condemned.
+        grades = 0.15, 0.3, 0.6
         outshone = 3  # times the star's flux: an equal binary has less, even if that flux is out by a factor of two
 
     class Rough:
@@ -108,7 +112,6 @@ class Settings:
         # Radians rms, in random low orders. A flat wavefront is a saddle point, since unpolarised light gives the same
         # image when all even modes change sign.
         first_phase = 0.15
-        same_pixels = 1.5  # a vortex that is further from the best proposal's cannot be judged on its pixels
         no_noise = 3e-4  # of the peak, in each pixel: cameras do not reach it
         most_rounds = 8
         least_rounds = 2  # after which a start has nearly its stop, and an evidence that can be compared
@@ -377,7 +380,9 @@ class Settings:
         told_apart = 0.04
         most_scale = 1.4  # a sampling further than this factor from the one given belongs to another instrument
         most_stop_change = 0.15  # D: and so does a stop whose diameters differ by this much
-        most_phase = 0.9  # radians rms on both sides of the mask together: a Strehl ratio of 0.45
+        # Radians rms on both sides of the mask together, or a Strehl ratio of 0.57. About a wrong vortex, the fit
+        # can mimic the image with 0.8.
+        most_phase = 0.75
         most_residual = 0.3  # of the mean image; real nights leave about a tenth
         fatal_residual = 0.6  # with more, a source is hardly the star, and all its frames are flagged
         vague = 0.1  # lambda/D: an error of the mean star as large as its usual motion

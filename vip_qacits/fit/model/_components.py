@@ -72,8 +72,7 @@ def disk_correlations() -> list[np.ndarray]:
     radius = np.hypot(*places.T)[:, None]
     ring = correlate(np.c_[radius / _COVARIANCE.ring_width, np.sqrt(2) * places / radius])
     zones = correlate(4 * np.log(_COVARIANCE.ring_radii)[:, None], 4 * np.log(radius))  # each r / 4 wide
-    in_zones = ring * zones[:, None] * zones[..., None]
-    return [correlate(places / _COVARIANCE.ring_width / 2), *in_zones]
+    return [correlate(places / _COVARIANCE.ring_width / 2), *ring * zones[:, None] * zones[..., None]]
 
 
 class Companions(NamedTuple):

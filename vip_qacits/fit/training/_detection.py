@@ -85,7 +85,7 @@ class Detection:
 
 
 def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
-    """Yield each source that may be a star behind the mask. If the cube shows no source at all, raise an error."""
+    """Yield each place that may hold a star behind the mask. If the cube shows no source at all, raise an error."""
     sample = _follow_dithers(_choose_sample(cube, setup))
     saw_light = False
     for poses in _list_sources(sample):
@@ -106,8 +106,12 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
             elif not chosen or len(group) > 1:
                 chosen = detection
                 break
-        if chosen:
-            yield chosen
+        # Fits that are far apart cannot be compared on the same pixels, so each place is a detection of its own.
+        while chosen and (left := chosen.proposals):
+            reach = _DETECTION.same_pixels * setup.sampling
+            near = [each for each in left if np.hypot(*(each.pose - left[0].pose)[:2]) < reach]
+            yield replace(chosen, proposals=near)
+            chosen = replace(chosen, proposals=[each for each in left if each not in near])
     if not saw_light:
         where = "anywhere" if setup.given.is_blind else "at vortex_xy, which is (x, y) and zero-based"
         raise NoStarError(

@@ -37,7 +37,7 @@ def compare_models(detection: Detection, rounds: Rounds) -> tuple[LevenbergMarqu
     pixels squared, along the detector's axes.
     """
     starts = _StartingPoints(detection)
-    first = starts.start_nearly_flat(starts.proposals[0])
+    first = starts.start_nearly_flat(detection.proposals[0])
     _catch_up([first], _COMPARISON.least_rounds, rounds)
     if 1 < first.misfit / _COMPARISON.exact < 2:  # one more round may halve it
         rounds.run([first.advance])
@@ -94,10 +94,8 @@ class _StartingPoints:
         # Frames that are alike are at one angle, and the sign of the angles given is not known yet.
         sample = replace(detection.sample, given=detection.sample.given * (1, 1, 0))
         self._setup = setup = sample.setup
-        best = detection.proposals[0]
-        reach = _COMPARISON.same_pixels * setup.sampling
-        self.proposals = [each for each in detection.proposals if np.hypot(*(each.pose - best.pose)[:2]) < reach]
-        finest = setup.resampler(setup.sampling * np.exp(min(each.scale for each in self.proposals)))
+        self._proposals = best, *_ = detection.proposals
+        finest = setup.resampler(setup.sampling * np.exp(min(each.scale for each in self._proposals)))
         given_poses = sample.given_poses[detection.group]
         from_mean = given_poses - given_poses.mean(axis=0)
         self._data, self._common, kept = sample.read(detection.group, best.pose + from_mean, finest)
@@ -121,7 +119,7 @@ class _StartingPoints:
         described, and one without noise often ignores the filter's width. Phase retrieval gives one more start if it
         finds a strong aberration there.
         """
-        best, *others = self.proposals
+        best, *others = self._proposals
         kinds = [best]
         if best.instrument.coronagraph.train.mask != "fqpm":
             kinds.append(_as_rarer_kind(best, polarised=not best.instrument.polarised))
@@ -140,7 +138,7 @@ class _StartingPoints:
         """Return a fit from the wavefront that is retrieved behind another `fit`'s own stop."""
         before = fit.solution
         flat = before.instrument.without_aberrations()
-        start = replace(self.proposals[0], instrument=flat, amplitudes=before.shared[AMPLITUDES] * self._data.unit)
+        start = replace(self._proposals[0], instrument=flat, amplitudes=before.shared[AMPLITUDES] * self._data.unit)
         shared = np.r_[flat.terms, before.shared[OPTICS.stop :]]
         shared[BEFORE_MASK] = retrieve_phase(start, self._data, before.resampler, before.poses).instrument.terms[
             BEFORE_MASK

@@ -66,9 +66,9 @@ class Objective:
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
-        self._linearised = weights.linearised
-        self._solution = weights.linearised.solution
-        self._templates = weights.linearised.templates
+        self._linearised = linearised = weights.linearised
+        self._solution = linearised.solution
+        self._centre = linearised.templates.centre
         self._per_frame = weights.variance_scale[:, None] ** -0.5
         self._angle = self._solution.poses[:, 2].mean()
         # [own parameter, parameter]: all that one frame may do on its own, each in units of its prior.
@@ -80,7 +80,7 @@ class Objective:
         """Evaluate U at the unknowns that come nearest to the solution."""
         solution = self._solution
         deviations = solution.amplitudes - solution.shared[AMPLITUDES]
-        own = np.c_[deviations, solution.tilt - self._templates.centre, self._weights.displacement]
+        own = np.c_[deviations, solution.tilt - self._centre, self._weights.displacement]
         # The nearest is the one whose image is most alike, since the amplitudes can trade against each other.
         design = self._weights.design.mean(axis=0)
         modes = self._own_modes @ design
@@ -93,7 +93,7 @@ class Objective:
         own = unknowns.own @ self._own_modes
         return (
             unknowns.shared[AMPLITUDES] + own[:, OWN_AMPLITUDES],
-            self._templates.centre + own[:, TILT],
+            self._centre + own[:, TILT],
             own[:, MOTION],
         )
 
@@ -105,7 +105,7 @@ class Objective:
         """Say whether the weights can hold at these unknowns, which they do not for a star of quite another flux."""
         amplitudes, tilt, _ = self._expand_own(unknowns)
         flux = min(unknowns.shared[AMPLITUDES] @ CORE, np.mean(amplitudes @ CORE))
-        within_table = abs(tilt - self._templates.centre).max() < 2 * TABLE_RANGE
+        within_table = abs(tilt - self._centre).max() < 2 * TABLE_RANGE
         return within_table and flux > self._solution.flux / Settings.Minimum.most_dimming
 
     def __call__(self, unknowns: Unknowns) -> Evaluation:
@@ -115,13 +115,13 @@ class Objective:
         """
         linearised = self._linearised
         weights = self._weights
-        templates = self._templates
+        templates = linearised.templates
         shared = unknowns.shared
         change = shared - self._solution.shared
         table = templates.table[IMAGE] + np.tensordot(change[GEOMETRY], linearised.by_geometry, 1)
         if change.any():
             instrument = replace(self._solution.instrument, terms=shared[OPTICS])
-            star = Fields(instrument, self._move_points(change), templates.centre).point_source()
+            star = Fields(instrument, self._move_points(change), self._centre).point_source()
             table[MASKED] = star * np.exp(-2 * change[SCALE]) + shared[BLUR] * templates.table[BLURRED, MASKED]
 
         amplitudes, tilt, motion = self._expand_own(unknowns)

@@ -49,8 +49,8 @@ def train(cube: Cube, setup: Setup, rounds: Rounds) -> Training:
 
 
 def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, LevenbergMarquardt, np.ndarray]:
-    """Return the first source whose model fits its image, or else explains most of it, or is at least of a mask."""
-    doubtful = []
+    """Return the first place whose model fits its image, or else the first of those that come nearest to that."""
+    by_grade: dict = {}
     for detection in map(_use_given_flux, detect_stars(cube, setup)):
         rounds.begin("comparing starting points", 0.5)
         best, spread = compare_models(detection, rounds)
@@ -60,19 +60,18 @@ def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, Leve
         # It must be more than a glow alone, or a star that the mask has not touched.
         most_glow = Settings.Detection.sky_glow if detection.may_be_sky else Settings.Detection.only_glow
         unocculted = best.solution.shared[AMPLITUDES][UNOCCULTED] / best.solution.flux
-        if not (best.glow <= most_glow and unocculted <= Settings.Flags.most_unocculted):
-            continue
-        unexplained = best.unexplained_share if best.star_stands_out else np.inf
-        if unexplained < Settings.Warnings.most_residual:
-            return detection.sample, best, spread
-        doubtful.append((unexplained >= Settings.Warnings.fatal_residual, detection.sample, best, spread))
-    if not doubtful:
+        if best.glow <= most_glow and unocculted <= Settings.Flags.most_unocculted:
+            grade = np.digitize(best.unexplained_share if best.star_stands_out else np.inf, Settings.Detection.grades)
+            by_grade.setdefault(grade, (detection.sample, best, spread))
+        if 0 in by_grade:
+            break
+    if not by_grade:
         raise UnusableFramesError(
             "No coronagraphic star was found in the cube: what it shows has no sign of a mask. Pass the coronagraphic "
             "frames, not the off-axis PSF or the sky, and check the system and any vortex_xy. If the mask's glow may "
             "hide the star, subtract the sky."
         )
-    return min(doubtful, key=lambda source: source[0])[1:]
+    return by_grade[min(by_grade)]
 
 
 def _use_given_flux(detection: Detection) -> Detection:
