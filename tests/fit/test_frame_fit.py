@@ -155,9 +155,10 @@ def test_a_bright_companion_is_not_taken_for_the_star(companion):
 
 
 @pytest.mark.accuracy
-def test_a_wrong_system_is_said_alone_and_condemns_every_frame(beta_pic):
+@pytest.mark.parametrize("step", [1, 6])
+def test_a_wrong_system_is_said_alone_and_condemns_every_frame(beta_pic, step):
     with pytest.warns(vq.QacitsWarning):
-        found = vq.estimate_centering(beta_pic[0][::6], "nirc2_lp")
+        found = vq.estimate_centering(beta_pic[0][::step], "nirc2_lp")
     (warning,) = found.warnings
     assert warning.doubts_positions and "+0.00" not in warning
     assert (found.flags & vq.Flag.POOR_FIT).all()

@@ -118,7 +118,9 @@ def _check_the_model(minimiser: LevenbergMarquardt, errors: SequenceErrors) -> I
     if abs(solution.shared[SCALE]) > np.log(_LIMITS.most_scale):
         differences.insert(0, f"{np.exp(solution.shared[SCALE]):.2f} times the sampling")
     is_vague = np.hypot(*errors.star) > _LIMITS.vague * solution.resampler.sampling
-    has_own_warning = errors.companion_bias > _LIMITS.most_companion_bias or errors.of_glow > _LIMITS.most_gain_error
+    # A glow that hides the star, in an image that the model misses, may well be the star of another system.
+    is_hidden = errors.of_glow > _LIMITS.most_gain_error
+    has_own_warning = errors.companion_bias > _LIMITS.most_companion_bias or is_hidden
 
     if differences:
         yield _in_doubt(
@@ -135,7 +137,7 @@ def _check_the_model(minimiser: LevenbergMarquardt, errors: SequenceErrors) -> I
         )
     elif residual > _LIMITS.most_residual:
         yield _in_doubt(
-            "model_fails" if residual > _LIMITS.fatal_residual else "model_misses",
+            "model_fails" if residual > _LIMITS.fatal_residual or is_hidden else "model_misses",
             f"The model misses {residual:.0%} of the mean image's structure, so positions may be wrong by more "
             "than their errors.",
             "Check the system= and sampling=. Raw frames do this too: subtract the sky and divide by a flat field. A "

@@ -58,8 +58,14 @@ class Fit:
         with serial_blas(), Rounds(nproc, "Training" if progress else None) as rounds:
             coronagraph = coronagraph_of(optical_train(system))
             known = given if reference is None else given.for_reference()
-            ideal = Instrument.ideal(coronagraph)
-            setup = Setup(ideal, coronagraph.step, sampling, cube.shape[1:], system.pixel_integration, known)
+            setup = Setup(
+                Instrument.ideal(coronagraph),
+                coronagraph.step,
+                sampling,
+                cube.shape[1:],
+                system.pixel_integration,
+                known,
+            )
             self.training = train(cube if reference is None else reference, setup, rounds)
             self.sequence = adapt_to_later_frames(self.training) if for_later_frames else self.training.sequence
             of_target = np.zeros(2)

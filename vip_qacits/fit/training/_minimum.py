@@ -245,8 +245,8 @@ class LevenbergMarquardt:
         Any bright thing near the mask can pass for a fixed pattern or a companion, beside a star that is not there.
         """
         brightest = max(self.weights.static.fluxes.max(), self.weights.changing.fluxes.max())
-        is_detected = self.variances.flux < Settings.Detection.undetected**2
-        return bool(is_detected and brightest < Settings.Detection.outshone * self.solution.flux)
+        limits = Settings.Detection
+        return self.variances.flux < limits.undetected**2 and brightest < limits.outshone * self.solution.flux
 
     @property
     def unexplained_share(self) -> float:
