@@ -133,5 +133,5 @@ class Fit:
         readings = read_all(np.arange(len(cube)), size, False)
         if len(odd := np.flatnonzero(is_odd)):
             readings[odd] = read_all(odd, np.clip(len(odd) // 4, *_ODD_FRAMES), True)
-        findings = findings_of(self.training.minimiser, readings.pupil_angle)
-        return Measurement(readings, self.errors.star, dict(findings), self.warnings, self.sampling)
+        found = findings_of(self.training.minimiser, readings.pupil_angle)
+        return Measurement(readings, self.errors.star, dict(found), self.warnings, self.sampling)

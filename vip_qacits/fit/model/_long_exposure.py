@@ -207,8 +207,7 @@ class Expansions:
         with serial_blas():  # the result is cached, and must not depend on who asks first
             is_near = distance < TABLE_RANGE - EXPANSION_STEP / 4
             templates = self._near if is_near else self._far((round(point[0] / _BLOCK), round(point[1] / _BLOCK)))
-            weights = templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS)
-            rows = np.tensordot(_TO_POLYNOMIAL, weights, (1, 1))
+            rows = (_TO_POLYNOMIAL @ templates.mixture(np.eye(TEMPLATES)[:, None], centre + _OFFSETS)).swapaxes(0, 1)
             values = np.tensordot(rows, templates.table[IMAGE], 1)
             values[0] += np.outer(CORE, self._speckles)
             if distance > TABLE_RANGE + EXPANSION_STEP:

@@ -108,8 +108,11 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
                 break
         # Fits that are far apart cannot be compared on the same pixels, so each place is a detection of its own.
         while chosen and (left := chosen.proposals):
-            reach = _DETECTION.same_pixels * setup.sampling
-            near = [each for each in left if np.hypot(*(each.pose - left[0].pose)[:2]) < reach]
+            near = [
+                each
+                for each in left
+                if np.hypot(*(each.pose - left[0].pose)[:2]) < _DETECTION.same_pixels * setup.sampling
+            ]
             yield replace(chosen, proposals=near)
             chosen = replace(chosen, proposals=[each for each in left if each not in near])
     if not saw_light:

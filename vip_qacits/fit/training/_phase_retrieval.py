@@ -44,8 +44,9 @@ def retrieve_phase(start: Proposal, data: TrainingData, resampler: Resampler, po
     light[0] = 0
     light[GLOW] = np.ptp(image) / templates[GLOW].max()
     others = light[:, None] * templates
-    steps = points / instrument.coronagraph.step
-    covariance = square(others) + rough_model_error(image - image.min(), steps, Settings.Rough.speckled_level)
+    covariance = square(others) + rough_model_error(
+        image - image.min(), points / instrument.coronagraph.step, Settings.Rough.speckled_level
+    )
     covariance += resampler.white_noise(data.cutouts, poses) * (pixel_noise(data.cutouts) / flux) ** 2 / len(poses)
     covariance += (Settings.Covariance.null_depth * templates[UNOCCULTED].max()) ** 2 * np.eye(len(points))
     whiten, log_volume = whitener(covariance, background_planes(points))

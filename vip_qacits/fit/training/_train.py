@@ -50,7 +50,8 @@ def train(cube: Cube, setup: Setup, rounds: Rounds) -> Training:
 
 def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, LevenbergMarquardt, np.ndarray]:
     """Return the first place whose model fits its image, or else the first of those that come nearest to that."""
-    by_grade: dict = {}
+    graded: dict = {}
+    misfit = np.inf
     for detection in map(_use_given_flux, detect_stars(cube, setup)):
         rounds.begin("comparing starting points", 0.5)
         best, spread = compare_models(detection, rounds)
@@ -60,18 +61,20 @@ def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, Leve
         # It must be more than a glow alone, or a star that the mask has not touched.
         most_glow = Settings.Detection.sky_glow if detection.may_be_sky else Settings.Detection.only_glow
         unocculted = best.solution.shared[AMPLITUDES][UNOCCULTED] / best.solution.flux
-        if best.glow <= most_glow and unocculted <= Settings.Flags.most_unocculted:
+        # The optics must also miss under half as much as at the place before, or a peak of the noise could win.
+        if best.glow <= most_glow and unocculted <= Settings.Flags.most_unocculted and best.misfit < misfit:
+            misfit = best.misfit / 2
             grade = np.digitize(best.unexplained_share if best.star_stands_out else np.inf, Settings.Detection.grades)
-            by_grade.setdefault(grade, (detection.sample, best, spread))
-        if 0 in by_grade:
+            graded.setdefault(grade, (detection.sample, best, spread))
+        if 0 in graded:
             break
-    if not by_grade:
+    if not graded:
         raise UnusableFramesError(
             "No coronagraphic star was found in the cube: what it shows has no sign of a mask. Pass the coronagraphic "
             "frames, not the off-axis PSF or the sky, and check the system and any vortex_xy. If the mask's glow may "
             "hide the star, subtract the sky."
         )
-    return by_grade[min(by_grade)]
+    return graded[min(graded)]
 
 
 def _use_given_flux(detection: Detection) -> Detection:
