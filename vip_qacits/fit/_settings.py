@@ -48,7 +48,7 @@ class Settings:
         least_points = 0.25  # of the fitting region: fewer would be hardly more than the unknowns
         same_pixels = 1.5  # a vortex that is further from the best proposal's cannot be judged on its pixels
         # Shares of the mean image that a fit leaves unexplained. With less than the first, as on real nights, no other
-        # place is tried. The others are those at which a night is warned of, and condemned.
+        # place is tried. The others must equal `most_residual` and `fatal_residual` in `Warnings`.
         grades = 0.15, 0.3, 0.6
         outshone = 3  # times the star's flux: an equal binary has less, even if that flux is out by a factor of two
 
@@ -236,9 +236,8 @@ class Settings:
         speckle_lifetime = 2
         least_chi2 = 0.3  # per point: frames that fit better than this have the same weight
         changing_phase = 0.3  # of the variance of a lone frame's aberration, which is gone by the next frame
-        reml_steps = (
-            4  # in each round: with fewer, the variances creep on for twice as many rounds, and the flux with them
-        )
+        # In each round. With two, the variances and the flux creep on for twice as many rounds of the real NACO night.
+        reml_steps = 4
         largest_factor = 30  # by which one step may change a variance
 
     class Minimum:
@@ -280,7 +279,9 @@ class Settings:
         floor_per_radian = 0.06
         floor_per_residual = 0.15
         gain_floor = 0.025  # the same for the scale of the star's motion: its usual error on calm, simulated nights
-        error_per_jitter = 0.04  # per lambda/D of jitter beyond the usual and per unit misfit, as simulated
+        # On each axis, for each lambda/D of jitter beyond the usual: that of simulated gusts. It is multiplied by the
+        # frame's reduced chi-squared, where that is above one.
+        error_per_jitter = 0.04
         loose_flux = 0.14  # the flux's relative error where only the image's round part tells it, as under jitter
         hiding_residual = 0.2  # of the mean image: simulated rings that leave this much hide half of the star's motion
         # Makes that error three times the motion; a ring can hide more (see the method's limits).

@@ -183,7 +183,7 @@ class Expansions:
     the tilts of a usual frame, only the first of the four is needed and given.
 
     All are kept, since each step of a fit asks for those of all its frames, and frames without a star end anywhere.
-    That takes 300 MB at most.
+    If they cover the whole range of tilts, they take about 350 MB.
     """
 
     def __init__(self, instrument: Instrument, points: np.ndarray, near: Templates, speckles: np.ndarray) -> None:

@@ -96,7 +96,8 @@ class Search:
         directions = _SEARCH.directions if is_blind else np.r_[_SEARCH.angles, _SEARCH.angles + np.pi]
         beside = self._try(off_mask, disc_grid(_SEARCH.coarse_step, _SEARCH.blind_tilt), directions).best
         blob = self._try(hypotheses.no_mask, disc_grid(_SEARCH.fine_step, 2 * _SEARCH.same_place)).cost.min()
-        # Noise can fill in a faint star's dark hole, and frames without a mask are rare. So is a glow that fills it in.
+        # Noise can fill in a faint star's dark hole, so frames without a mask must overcome their odds. They need not
+        # against a star under a glow, since a glow can mimic any round source.
         blob += Settings.Odds.rare * (not trials.best.hypothesis[0].is_glowing)
 
         # A source beside the vortex is a companion if a star leaks there too. A loop must not pull it onto the mask.
