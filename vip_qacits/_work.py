@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
@@ -14,7 +14,7 @@ from vip_qacits._arguments import integer
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _MOST_DEFAULT_THREADS = 4
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_workers: ContextVar["Workers | None"] = ContextVar("workers", default=None)
 
 
 def thread_count(nproc: int | None) -> int:
@@ -74,48 +74,53 @@ def map_chunks(
     return results
 
 
-def side_by_side(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
-    """Return the `function` of each item. Within a ``with`` block of `Rounds`, its threads share the items.
+class Workers:
+    """Up to `nproc` threads for an iteration whose length is not known. Use it in a ``with`` block.
 
-    Those threads do not see the pool themselves, so a nested call waits for none of them.
-    """
-    items = list(items)
-    pool = _pool.get()
-    return list(pool.map(function, items) if pool and len(items) > 1 else map(function, items))
-
-
-class Rounds:
-    """Runs an iteration whose length is not known, on up to `nproc` threads. Use it in a ``with`` block.
-
-    With `progress`, a bar of that title appears once the work has lasted a second.
+    Within that block, `side_by_side` uses the threads. With `progress`, a bar of that title appears once the work has
+    lasted a second, and `begin_stage` and `make_round` move it.
     """
 
     def __init__(self, nproc: int | None = 1, progress: str | None = None) -> None:
         threads = thread_count(nproc)
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
-        self._bar = _progress_bar(progress, 1.0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
-        self._end = 0.0
+        self.pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        self.bar = _progress_bar(progress, 1.0, bar_format="{l_bar}{bar}| {elapsed}{postfix}")
+        self.end = 0.0
 
-    def begin(self, stage: str, end: float) -> None:
-        """Start a `stage`, at whose `end` about that share of all the work is done."""
-        self._bar.set_postfix_str(stage, refresh=False)
-        self._bar.update(max(self._end - self._bar.n, 0))
-        self._end = end
-
-    def run(self, tasks: Sequence[Callable[[], None]]) -> None:
-        """Make one round of each of some independent `tasks`. A stage usually takes about four."""
-        side_by_side(lambda task: task(), tasks)
-        self._bar.update(max(self._end - self._bar.n, 0) / 3)
-
-    def __enter__(self) -> "Rounds":
-        self._outside = _pool.set(self._pool)
+    def __enter__(self) -> "Workers":
+        self._outside = _workers.set(self)
         return self
 
     def __exit__(self, *error: object) -> None:
-        _pool.reset(self._outside)
-        self._bar.close()
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        _workers.reset(self._outside)
+        self.bar.close()
+        if self.pool:
+            self.pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """Return the `function` of each item. Any `Workers` share the items.
+
+    Their threads do not see the pool themselves, so a nested call waits for none of them.
+    """
+    items = list(items)
+    workers = _workers.get()
+    return list(workers.pool.map(function, items) if workers and workers.pool and items[1:] else map(function, items))
+
+
+def begin_stage(name: str, end: float) -> None:
+    """Show that a stage starts, at whose `end` about that share of all the work is done."""
+    if workers := _workers.get():
+        workers.bar.set_postfix_str(name, refresh=False)
+        workers.bar.update(max(workers.end - workers.bar.n, 0))
+        workers.end = end
+
+
+def make_round(*tasks: Callable[[], None]) -> None:
+    """Do some independent `tasks` side by side, as one round of a stage. A stage usually takes about four."""
+    side_by_side(lambda task: task(), tasks)
+    if workers := _workers.get():
+        workers.bar.update(max(workers.end - workers.bar.n, 0) / 3)
 
 
 def _progress_bar(title: str | None, total: float, **style: Any) -> Any:

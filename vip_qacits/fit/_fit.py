@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from vip_qacits._work import Rounds, map_chunks, serial_blas
+from vip_qacits._work import Workers, map_chunks, serial_blas
 from vip_qacits.centering._flags import Flag
 from vip_qacits.centering._measurement import Measurement, Readings, condemns
 from vip_qacits.fit._errors import errors_of, other_kind_of_vortex, sequence_warnings
@@ -55,7 +55,7 @@ class Fit:
         self._rotation = system.rotation
         self._blind = given.is_blind
         self._map_chunks = partial(map_chunks, nproc=nproc, progress="Measuring" if progress else None)
-        with serial_blas(), Rounds(nproc, "Training" if progress else None) as rounds:
+        with serial_blas(), Workers(nproc, "Training" if progress else None):
             coronagraph = coronagraph_of(optical_train(system))
             known = given if reference is None else given.for_reference()
             setup = Setup(
@@ -66,7 +66,7 @@ class Fit:
                 system.pixel_integration,
                 known,
             )
-            self.training = train(cube if reference is None else reference, setup, rounds)
+            self.training = train(cube if reference is None else reference, setup)
             self.sequence = adapt_to_later_frames(self.training) if for_later_frames else self.training.sequence
             of_target = np.zeros(2)
             if reference is not None:

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize
 
-from vip_qacits._work import Rounds
+from vip_qacits._work import make_round
 from vip_qacits.fit._settings import SMALL, Settings
 from vip_qacits.fit.model._components import multiply_each, square
 from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, TABLE, VORTEX
@@ -176,12 +176,12 @@ class LevenbergMarquardt:
         self._last = earlier
         self._damping = _MINIMUM.later_damping if earlier else _MINIMUM.first_damping
 
-    def converge(self, rounds: Rounds) -> None:
+    def converge(self) -> None:
         """Go on until the rounds have converged, or have reached their limit."""
         # Bending a wavefront that no telescope has still further would only hide a vortex that was given wrongly.
         most_phase = max(self.solution.phase, _MINIMUM.hopeless_phase)
         while not self.converged and self.rounds < _MINIMUM.most_rounds and self.solution.phase <= most_phase:
-            rounds.run([self.advance])
+            make_round(self.advance)
 
     def advance(self) -> None:
         """Make one round."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from vip_qacits._work import Rounds, side_by_side
+from vip_qacits._work import make_round, side_by_side
 from vip_qacits.fit._resampler import Resampler, background_planes, project_out
 from vip_qacits.fit._settings import Settings
 from vip_qacits.fit.model._long_exposure import Fields
@@ -30,7 +30,7 @@ from vip_qacits.fit.training._starting_points import Proposal
 _COMPARISON = Settings.Comparison
 
 
-def compare_models(detection: Detection, rounds: Rounds) -> tuple[LevenbergMarquardt, np.ndarray]:
+def compare_models(detection: Detection) -> tuple[LevenbergMarquardt, np.ndarray]:
     """Fit the likeliest starting point. Unless that leaves nothing to explain, rank it against all the others.
 
     Return the best fit, and the variance of the mean star among all of them, each weighted by its evidence. That is in
@@ -38,36 +38,36 @@ def compare_models(detection: Detection, rounds: Rounds) -> tuple[LevenbergMarqu
     """
     starts = _StartingPoints(detection)
     first = starts.start_nearly_flat(detection.proposals[0])
-    _catch_up([first], _COMPARISON.least_rounds, rounds)
+    _catch_up([first], _COMPARISON.least_rounds)
     if 1 < first.misfit / _COMPARISON.exact < 2:  # one more round may halve it
-        rounds.run([first.advance])
+        make_round(first.advance)
     # One polarisation can nearly match both, and one wavelength a band.
     if first.misfit < _COMPARISON.exact and not (first.solution.instrument.polarised or starts.may_be_monochromatic):
         return first, np.zeros(2)
 
     fits = [first, *starts.list_others()]
-    _catch_up(fits, _COMPARISON.least_rounds, rounds)
+    _catch_up(fits, _COMPARISON.least_rounds)
     # Light that passes another stop misleads phase retrieval, so that is repeated once the fit has drawn the stop.
     redrawn = [fit for fit in fits if abs(fit.solution.shared[TABLE.unit == "D"]).max() > _COMPARISON.other_stop]
     if misled := [fit for fit in redrawn if fit.unexplained_share > _COMPARISON.missed]:
         best = min(misled, key=lambda fit: fit.cost)
-        rounds.run([best.advance])
+        make_round(best.advance)
         fits.append(starts.restart(best))
-    best = _drop_hopeless(fits, rounds)
+    best = _drop_hopeless(fits)
     weights = np.exp([min(best.cost - fit.cost, 0) / _COMPARISON.temperature for fit in fits])
     return best, np.average([(fit.solution.mean_star - best.solution.mean_star) ** 2 for fit in fits], 0, weights)
 
 
-def _catch_up(fits: list[LevenbergMarquardt], count: int, rounds: Rounds) -> None:
+def _catch_up(fits: list[LevenbergMarquardt], count: int) -> None:
     """Advance the fits side by side, until each has converged or has made so many rounds."""
-    while behind := [fit for fit in fits if fit.rounds < count and not fit.converged]:
-        rounds.run([fit.advance for fit in behind])
+    while behind := [fit.advance for fit in fits if fit.rounds < count and not fit.converged]:
+        make_round(*behind)
 
 
-def _drop_hopeless(fits: list[LevenbergMarquardt], rounds: Rounds) -> LevenbergMarquardt:
+def _drop_hopeless(fits: list[LevenbergMarquardt]) -> LevenbergMarquardt:
     """Advance the fits together until one is left, or all have had their time. Return the best."""
     for count in range(_COMPARISON.least_rounds, _COMPARISON.most_rounds + 1):
-        _catch_up(fits, count, rounds)
+        _catch_up(fits, count)
         fits = sorted(fits, key=lambda fit: fit.cost)
         leader = fits[0]
         if leader.fall > _COMPARISON.steep_fall * len(leader.data.times):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vip_qacits._warnings import UnusableFramesError
-from vip_qacits._work import Rounds
+from vip_qacits._work import begin_stage
 from vip_qacits.fit._frame_model import FrameModel
 from vip_qacits.fit._given import Setup
 from vip_qacits.fit._settings import Settings
@@ -36,28 +36,28 @@ class Training(NamedTuple):
     given_flux: float | None
 
 
-def train(cube: Cube, setup: Setup, rounds: Rounds) -> Training:
+def train(cube: Cube, setup: Setup) -> Training:
     """Find the star, compare the starting points on a few frames, and fit the best one to all the ordinary frames."""
     given = setup.given
-    rounds.begin("finding the star", 0.1)
-    sample, best, spread = _choose_star(cube, setup, rounds)
-    rounds.begin("fitting the optics", 1)
+    begin_stage("finding the star", 0.1)
+    sample, best, spread = _choose_star(cube, setup)
+    begin_stage("fitting the optics", 1)
     minimiser, sample = register_frames(best, sample)
-    minimiser.converge(rounds)
-    vortex_residual = _check_vortex(minimiser, rounds) if given.check_vortex and not given.is_blind else np.zeros(2)
+    minimiser.converge()
+    vortex_residual = _check_vortex(minimiser) if given.check_vortex and not given.is_blind else np.zeros(2)
     return Training(make_frame_model(minimiser, sample), minimiser, spread, vortex_residual, given.flux)
 
 
-def _choose_star(cube: Cube, setup: Setup, rounds: Rounds) -> tuple[Sample, LevenbergMarquardt, np.ndarray]:
+def _choose_star(cube: Cube, setup: Setup) -> tuple[Sample, LevenbergMarquardt, np.ndarray]:
     """Return the first place whose model fits its image, or else the first of those that come nearest to that."""
     graded: dict = {}
     misfit = np.inf
     for detection in map(_use_given_flux, detect_stars(cube, setup)):
-        rounds.begin("comparing starting points", 0.5)
-        best, spread = compare_models(detection, rounds)
+        begin_stage("comparing starting points", 0.5)
+        best, spread = compare_models(detection)
         # Where a glow gives most of a good match, what seems to be starlight may yet fade away.
         if best.glow > 1 and best.misfit < Settings.Warnings.most_residual:
-            best.converge(rounds)
+            best.converge()
         # It must be more than a glow alone, or a star that the mask has not touched.
         most_glow = Settings.Detection.sky_glow if detection.may_be_sky else Settings.Detection.only_glow
         unocculted = best.solution.shared[AMPLITUDES][UNOCCULTED] / best.solution.flux
@@ -111,11 +111,11 @@ def _use_given_flux(detection: Detection) -> Detection:
     return replace(detection, proposals=list(map(brighten, detection.proposals)))
 
 
-def _check_vortex(held: LevenbergMarquardt, rounds: Rounds) -> np.ndarray:
+def _check_vortex(held: LevenbergMarquardt) -> np.ndarray:
     """Return how far the frames put the vortex from where it was `held`, in pixels. It is zero unless beyond doubt."""
     data = replace(held.data, given=replace(held.data.given, vortex=None, glow=None))
     freed = LevenbergMarquardt(data, held.solution, earlier=held.weights)
-    freed.converge(rounds)
+    freed.converge()
     moved = (freed.solution.poses - held.solution.poses)[:, :2].mean(axis=0)
     significant = Settings.Errors.vortex_sigmas * np.sqrt(freed.variances.star.mean())
     least = max(Settings.Errors.vortex_bias, significant) * held.solution.resampler.sampling
