@@ -1,12 +1,13 @@
-"""Sharing long work among threads, with a progress bar."""
+"""Getting through long work: threads, a cache of results, and a progress bar."""
 
 import os
 import sys
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 from vip_qacits._arguments import integer
@@ -36,6 +37,16 @@ def _blas() -> Any:
 def serial_blas() -> AbstractContextManager[Any]:
     """Hold BLAS to one thread: our matrices are small, and results must not depend on the thread count."""
     return _blas().limit(limits=1, user_api="blas")
+
+
+def cached(method: Callable[..., _Result], size: int | None) -> Callable[..., _Result]:
+    """Return a bound `method` that remembers its last `size` results, for its object to store.
+
+    With ``lru_cache(method)`` the object would refer to itself, and only a full garbage collection could free it. Those
+    are rare once VIP is imported, so a loop over many nights would hold on to gigabytes.
+    """
+    reference: Any = weakref.WeakMethod(method)
+    return lru_cache(size)(lambda *arguments: reference()(*arguments))
 
 
 def chunks(count: int, size: int) -> Iterator[slice]:

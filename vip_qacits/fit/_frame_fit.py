@@ -18,7 +18,7 @@ from vip_qacits.fit._settings import SMALL, Settings
 from vip_qacits.fit._solver import Problem, Tables, images, linearise, solve
 from vip_qacits.fit._unusual_frames import UnusualFit
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TABLE_RANGE, TRIAL_TILTS, UNOCCULTED, nearest_tilts
-from vip_qacits.fit.training._priors import free_amplitudes
+from vip_qacits.fit.training._variation import free_amplitudes
 from vip_qacits.frames._cube import Cube
 from vip_qacits.frames._peaks import brightest_spot
 

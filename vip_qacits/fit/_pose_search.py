@@ -9,7 +9,7 @@ from vip_qacits.fit._settings import Settings
 from vip_qacits.fit._solver import linearise
 from vip_qacits.fit.model._components import correlate, square
 from vip_qacits.fit.training._covariance import whitener
-from vip_qacits.fit.training._priors import plausible_changes
+from vip_qacits.fit.training._variation import plausible_changes
 from vip_qacits.frames._cube import Cube
 from vip_qacits.frames._cutouts import CutoutReader, Cutouts
 

@@ -13,7 +13,7 @@ from vip_qacits.fit._solver import Problem, images, solve
 from vip_qacits.fit.model._components import companion_places
 from vip_qacits.fit.model._long_exposure import TILT_LIMIT, ExpansionPoint
 from vip_qacits.fit.model._templates import GAUSSIANS, GLOW, TEMPLATES, UNOCCULTED
-from vip_qacits.fit.training._priors import free_amplitudes
+from vip_qacits.fit.training._variation import free_amplitudes
 
 _UNUSUAL = Settings.Unusual
 

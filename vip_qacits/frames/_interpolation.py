@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from vip_qacits._method_cache import cached
+from vip_qacits._work import cached
 
 _RIDGE = 1e-6  # out-of-band over in-band power: small enough to be exact, large enough for float32
 _FILL_RIDGE = 1e-5  # the same for filling, which keeps a wide hole from taking wild values

@@ -14,8 +14,7 @@ import numpy as np
 from scipy import linalg, ndimage, special
 from scipy.spatial.distance import cdist
 
-from vip_qacits._method_cache import cached
-from vip_qacits._work import side_by_side
+from vip_qacits._work import cached, side_by_side
 from vip_qacits.fit._resampler import disc_grid, square_grid
 from vip_qacits.fit.model._templates import HALO_WIDTHS, TILTS
 from vip_qacits.optics._imaging import OpticalTrain

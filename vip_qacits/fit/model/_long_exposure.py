@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from vip_qacits._method_cache import cached
-from vip_qacits._work import serial_blas, side_by_side
+from vip_qacits._work import cached, serial_blas, side_by_side
 from vip_qacits.fit._resampler import square_grid
 from vip_qacits.fit.model._coronagraph import LYOT_MODES
 from vip_qacits.fit.model._parameters import BEFORE_MASK, Beam, Instrument

@@ -19,9 +19,9 @@ from vip_qacits.fit.model._parameters import AFTER_MASK, Instrument
 from vip_qacits.fit.model._point_source import BeamPath, beat, phasor
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TEMPLATES, UNOCCULTED
 from vip_qacits.fit.training._covariance import BANDS, LOW_ORDERS, whitener
-from vip_qacits.fit.training._priors import plausible_changes
 from vip_qacits.fit.training._solution import TrainingData, pixel_noise
 from vip_qacits.fit.training._starting_points import Proposal
+from vip_qacits.fit.training._variation import plausible_changes
 
 # The unknowns, in order: those that act in the entrance pupil, those that act in the Lyot plane, and the flux.
 _BEFORE = LOW_ORDERS  # the phase, to the fifth radial order

@@ -19,8 +19,8 @@ from vip_qacits.fit.model._templates import CORE
 from vip_qacits.fit.training._covariance import NOISE
 from vip_qacits.fit.training._detection import Sample
 from vip_qacits.fit.training._minimum import LevenbergMarquardt
-from vip_qacits.fit.training._priors import plausible_changes
 from vip_qacits.fit.training._solution import Solution, Track
+from vip_qacits.fit.training._variation import plausible_changes
 
 _REGISTRATION = Settings.Registration
 

@@ -20,14 +20,9 @@ from vip_qacits.fit.training._covariance import (
     projector,
     whitener,
 )
-from vip_qacits.fit.training._priors import (
-    Priors,
-    amplitude_modes,
-    estimate_priors,
-    free_amplitudes,
-    split_motion,
-)
+from vip_qacits.fit.training._priors import Priors, estimate_priors
 from vip_qacits.fit.training._solution import MOTION, OWN_AMPLITUDES, SHIFT, TILT, TURN, Linearised, Track, pixel_noise
+from vip_qacits.fit.training._variation import amplitude_modes, free_amplitudes, split_motion
 
 _COVARIANCE = Settings.Covariance
 
