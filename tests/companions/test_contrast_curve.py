@@ -251,11 +251,13 @@ def test_the_default_curve_with_a_known_companion_removed(night, measured):
 def test_bad_frames_are_left_out_and_a_masked_core_has_no_limit(night, measured):
     centering = dataclasses.replace(measured, flags=np.arange(24) == 5)
     cube = np.where(np.hypot(*np.indices((64, 64)) - 32) < 6, np.nan, night.cube)
+    intact = curve_of(night, centering, [5, 13], cube)
     cube[5] = 1e9
     curve = curve_of(night, centering, [5, 13], cube)
     assert np.isnan(curve["contrast"][0])
     assert not curve["confirmed"][0]
-    assert curve["contrast"][1] < 2 * curve_of(night, measured, 13)["contrast"][0]
+    assert curve["contrast"][1] == pytest.approx(intact["contrast"][1])
+    assert curve["noise"][1] < 1.2 * curve_of(night, measured, 13)["noise"][0]
 
 
 @slow

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from departures import Night, simulate
 from helpers import CALM
 from scipy import linalg, optimize
 
@@ -238,3 +239,18 @@ def test_a_fit_that_runs_out_of_rounds_says_so(aberrated, monkeypatch):
     assert not centering.parameters["converged"]
     assert any("had not converged" in message for message in centering.warnings)
     assert "did not converge" in centering._repr_html_()
+
+
+@pytest.mark.accuracy
+def test_the_evidence_of_a_faint_star_stays_level_once_the_fit_has_converged():
+    """Otherwise the ranking of the starting points would depend on how many rounds each has made."""
+    usual = dict(drift=0.0492, jitter=0.0703, static=0.1141, varying=0.0495, ao=0.3095)
+    night = Night("eris_lp", 39, 130043, usual, angle=-95.73, coherent=True, signal_to_noise=12.75, low_wind=0.18)
+    optics = vq.get_system(night.system)
+    fit = Fit(open_channels(simulate(night).cube)[0][0], optics, optics.sampling, Given()).training.minimiser
+    costs = []
+    with serial_blas():
+        for _ in range(8):
+            fit.advance()
+            costs.append(fit.cost)
+    assert costs[-1] - costs[0] < 5

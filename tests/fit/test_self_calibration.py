@@ -191,7 +191,7 @@ def test_a_scattering_vortex_among_bright_speckles_is_measured():
 )
 def test_a_faint_star_on_a_turning_pupil_is_right_or_warned_of_beside(night):
     truth, found = measured(night)
-    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "bright_glow", "model_fails")
+    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "bright_glow", "model_fails", "large_aberration")
 
 
 @pytest.mark.accuracy

@@ -149,3 +149,50 @@ def test_the_second_place_of_the_search_is_tried_if_the_first_leaves_much_unexpl
     usual = dict(drift=0.0604, jitter=0.0357, static=0.1094, varying=0.0502, ao=0.4531)
     optics = dict(outer=0.0238, inner=0.0053, shift=(0.0049, -0.0047), aberration=0.395, downstream=0.4977)
     check_night(Night("nirc2_lp", 38, 120285, usual, coherent=True, glow=1.116, glow_width=0.609, **optics), 0.06)
+
+
+def test_a_later_place_wins_over_one_that_needs_an_unlikely_aberration():
+    """At the first place, 1.4 lambda/D from the vortex, a false wavefront mimics the image nearly as well."""
+    usual = dict(drift=0.082, jitter=0.0425, static=0.1554, varying=0.0374, ao=0.4432)
+    motion = dict(angle=155.6681, turn=-26.3142, vortex_scatter=0.1293, vortex_drift=0.1493)
+    light = dict(glow=0.4757, glow_width=0.7918, disk=(4.877, 0.0127), aberration=0.4368, downstream=0.4742)
+    check_night(Night("nirc2_lp", 38, 211235, usual, shift=(0.0007, 0.0003), **motion, **light), 0.08)
+
+
+@pytest.mark.parametrize(("system", "radius", "width"), [("naco_lp", 1.8, 0.5), ("nirc2_lp", 1.3, 0.4)])
+def test_a_binary_wins_over_a_brighter_ghost_that_the_model_misses(system, radius, width):
+    truth = simulate(Night(system, 12, seed=3, companion=(3, 0.05, 10)))
+    side = truth.cube.shape[1]
+    cube = np.pad(truth.cube, ((0, 0), (side // 2, side // 2), (side // 2, 3 * side // 2)))
+    y, x = np.indices(cube.shape[1:])
+    distance = np.hypot(x - 2.2 * side, 1.2 * (y - side)) / truth.sampling
+    cube = cube + 4e5 * np.exp(-(((distance - radius) / width) ** 2) / 2)
+    cube += np.random.default_rng(0).normal(0, 1e5 * truth.sampling / 300, cube.shape)
+    check(replace(truth, star_xy=truth.star_xy + side // 2), vq.estimate_centering(cube, system), 0.04)
+
+
+@pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
+def test_a_false_wavefront_is_noticed_although_a_faint_star_leaves_much_of_it_undetermined():
+    usual = dict(drift=0.07572, jitter=0.03092, static=0.13581, varying=0.04171, ao=0.413)
+    optics = dict(outer=-0.01557, inner=0.00039, shift=(0.00562, 0.0046), aberration=0.24212, downstream=0.33502)
+    pose = dict(angle=-35.8114, turn=-38.1222, scale=1.00189)
+    truth = simulate(Night("nirc2_lp_fixedhex", 30, 130276, usual, signal_to_noise=13.228, **pose, **optics))
+    found = vq.estimate_centering(truth.cube, "nirc2_lp_fixedhex")
+    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "model_misses", "large_aberration")
+
+
+@pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
+def test_the_aberration_of_a_faint_star_is_not_taken_for_none():
+    shares = []
+    for seed in range(4):
+        truth = simulate(Night("naco_lp", 24, seed, signal_to_noise=9, aberration=0.2))
+        found = vq.estimate_centering(truth.cube, "naco_lp")
+        shares.append(found.parameters["wavefront"]["before_mask"]["rms"][0] / np.hypot(0.2, 0.16))
+    assert min(shares) > 0.3
+    assert 0.6 < np.mean(shares) < 1.5
+
+
+def test_a_faint_star_that_the_first_rounds_take_for_a_glow_is_not_refused():
+    usual = dict(drift=0.03711, jitter=0.02218, static=0.0584, varying=0.02361, ao=0.19321)
+    light = dict(signal_to_noise=18.6, glow=1.7632, glow_width=0.69242)
+    check_night(Night("metis_l_cvc", 29, 200419, usual, shift=(-0.00397, 0.00886), **light), 0.03)

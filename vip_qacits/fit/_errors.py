@@ -17,6 +17,8 @@ from vip_qacits.fit.training._train import Training
 
 _ERRORS = Settings.Errors
 _LIMITS = Settings.Warnings
+_CHECK = "Check the system= and sampling="
+_DOUBT = "so positions may be wrong by more than their errors."
 _in_doubt = partial(WarningRecord, doubts_positions=True)
 
 
@@ -117,7 +119,7 @@ def _check_the_model(minimiser: LevenbergMarquardt, errors: SequenceErrors) -> I
     ]
     if abs(solution.shared[SCALE]) > np.log(_LIMITS.most_scale):
         differences.insert(0, f"{np.exp(solution.shared[SCALE]):.2f} times the sampling")
-    is_vague = np.hypot(*errors.star) > _LIMITS.vague * solution.resampler.sampling
+    is_vague = np.hypot(*errors.star) > _LIMITS.vague * solution.resampler.sampling or errors.gain > _LIMITS.vague_gain
     # A glow that hides the star, in an image that the model misses, may well be the star of another system.
     is_hidden = errors.of_glow > _LIMITS.most_gain_error
     has_own_warning = errors.companion_bias > _LIMITS.most_companion_bias or is_hidden
@@ -126,35 +128,33 @@ def _check_the_model(minimiser: LevenbergMarquardt, errors: SequenceErrors) -> I
         yield _in_doubt(
             "wrong_system",
             f"The frames are of another instrument: they ask for {', and for '.join(differences)}.",
-            "Check the system= and sampling=.",
+            f"{_CHECK}.",
         )
-    elif solution.phase > _LIMITS.most_phase:
+    elif (phase := minimiser.phase_rms()) > _LIMITS.most_phase:
         yield _in_doubt(
             "large_aberration",
-            f"The fit needs {solution.phase:.1f} radians of aberration, more than a coronagraph works with, so "
+            f"The fit needs {phase:.1f} radians of aberration, more than a coronagraph works with, so "
             "positions are probably wrong.",
-            "Check the system= and sampling=; if they are right, give vortex_xy=.",
+            f"{_CHECK}; if they are right, give vortex_xy=.",
         )
     elif residual > _LIMITS.most_residual:
         yield _in_doubt(
             "model_fails" if residual > _LIMITS.fatal_residual or is_hidden else "model_misses",
-            f"The model misses {residual:.0%} of the mean image's structure, so positions may be wrong by more "
-            "than their errors.",
-            "Check the system= and sampling=. Raw frames do this too: subtract the sky and divide by a flat field. A "
-            "bright disk can also be the cause.",
+            f"The model misses {residual:.0%} of the mean image's structure, {_DOUBT}",
+            f"{_CHECK}. Raw frames do this too: subtract the sky and divide by a flat field. A bright disk can also be "
+            "the cause.",
         )
     elif is_vague and minimiser.data.given.is_blind and not has_own_warning:
         yield _in_doubt(
             "vague_vortex",
             "The vortex could not be told from the speckles, so the star's mean position is vague.",
-            "Give vortex_xy=, from a sky's glow or the instrument's log, and check the system= and sampling=.",
+            f"Give vortex_xy=, from a sky's glow or the instrument's log. {_CHECK}.",
         )
     if not minimiser.converged:
         yield _in_doubt(
             "not_converged",
-            f"The fit had not converged after {minimiser.rounds} rounds, so positions may be wrong by more than "
-            "their errors.",
-            "Check the system= and sampling=, and give vortex_xy= or psf= if you have them.",
+            f"The fit had not converged after {minimiser.rounds} rounds, {_DOUBT}",
+            f"{_CHECK}, and give vortex_xy= or psf= if you have them.",
         )
 
 
@@ -213,14 +213,12 @@ def other_kind_of_vortex(training: Training) -> WarningRecord | None:
     if fitted.polarised == training.sequence.setup.instrument.polarised or not is_told_apart:
         return None
     if fitted.polarised:
-        return WarningRecord(
-            "other_vortex",
-            "The frames show one circular polarisation, as behind a scalar vortex, and were fitted as such.",
-            "If they are from hcipy.VortexCoronagraph, describe the system with mask='scalar_vortex'.",
+        light = "one circular polarisation, as behind a scalar vortex"
+        remedy = "If they are from hcipy.VortexCoronagraph, describe the system with mask='scalar_vortex'."
+    else:
+        light = "both circular polarisations, as behind a vector vortex"
+        remedy = (
+            "If they are from an AGPM or hcipy.VectorVortexCoronagraph, describe the system with mask='vortex'. If "
+            "not, check the sign of charge=."
         )
-    return WarningRecord(
-        "other_vortex",
-        "The frames show both circular polarisations, as behind a vector vortex, and were fitted as such.",
-        "If they are from an AGPM or hcipy.VectorVortexCoronagraph, describe the system with mask='vortex'. If not, "
-        "check the sign of charge=.",
-    )
+    return WarningRecord("other_vortex", f"The frames show {light}, and were fitted as such.", remedy)

@@ -119,8 +119,7 @@ def _describe_wavefront(minimiser: LevenbergMarquardt) -> Wavefront:
         values = solution.shared[terms]
         covariance = minimiser.covariance[terms, terms]
         to_polynomials = of_modes[:, : len(values)]
-        # What the frames leave undetermined is there too, so it counts towards the rms.
-        rms = np.sqrt(values @ values + np.trace(covariance))
+        rms = minimiser.phase_rms(terms)
         rms_error = np.sqrt(values @ covariance @ values + np.sum(covariance**2) / 2) / rms
         errors = np.sqrt((to_polynomials @ covariance * to_polynomials).sum(axis=1))
         rows = zip(ORDERS, np.c_[to_polynomials @ values, errors].round(4).tolist())

@@ -46,14 +46,13 @@ class Fit:
         for_later_frames: bool = False,
     ) -> None:
         height, width = cube.shape[1:]
-        least = int(np.ceil(Settings.Detection.least_side / system.lyot_outer * sampling))
+        least = math.ceil(Settings.Detection.least_side / system.lyot_outer * sampling)
         if min(height, width) < least:
             raise ValueError(
                 f"The frames are {height} x {width} pixels, too small at {sampling:.2f} pixels per lambda/D: the fit "
                 f"needs at least {least} a side. Crop them less, or check the sampling."
             )
         self._rotation = system.rotation
-        self._blind = given.is_blind
         self._map_chunks = partial(map_chunks, nproc=nproc, progress="Measuring" if progress else None)
         with serial_blas(), Workers(nproc, "Training" if progress else None):
             coronagraph = coronagraph_of(optical_train(system))
@@ -70,7 +69,7 @@ class Fit:
             self.sequence = adapt_to_later_frames(self.training) if for_later_frames else self.training.sequence
             of_target = np.zeros(2)
             if reference is not None:
-                self.sequence, of_target = adapt_to_target(self.training, cube, given.poses(len(cube)), self._blind)
+                self.sequence, of_target = adapt_to_target(self.training, cube, given.poses(len(cube)))
             self.errors = errors_of(self.training, of_target)
             self.frame_fit = FrameFit(self.sequence)
         pixels = self.sequence.resampler.sampling
@@ -123,7 +122,7 @@ class Fit:
         def read_all(chosen: np.ndarray, size: int, in_full: bool) -> Readings:
             def read(part: slice) -> Readings:
                 frames = chosen[part]
-                found = self.frame_fit.measure(cube, frames, poses[frames], self._blind, in_full)
+                found = self.frame_fit.measure(cube, frames, poses[frames], self.sequence.setup.given.is_blind, in_full)
                 is_odd[frames] = found.jumped | ~found.usual
                 return self.interpret(found, poses[frames])
 

@@ -20,7 +20,7 @@ from vip_qacits.fit._unusual_frames import UnusualFit
 from vip_qacits.fit.model._templates import CORE, GAUSSIANS, GLOW, TABLE_RANGE, TRIAL_TILTS, UNOCCULTED, nearest_tilts
 from vip_qacits.fit.training._variation import free_amplitudes
 from vip_qacits.frames._cube import Cube
-from vip_qacits.frames._peaks import brightest_spot
+from vip_qacits.frames._peaks import strongest_peak
 
 _FRAME = Settings.Frame
 _SOLVER = Settings.Solver
@@ -175,7 +175,7 @@ class FrameFit:
         starts = batch.expected.copy()
         sampling = sequence.resampler.sampling
         for index in np.flatnonzero(~self.flagging.shows_the_star(found[chosen])):
-            spot = brightest_spot(cube, batch.frames[index], sampling)
+            spot = strongest_peak(cube, batch.frames[index], sampling)[0]
             if np.hypot(*(spot - starts[index, :2])) > Settings.Rough.reach / 2 * sampling:
                 starts[index, :2] = spot
         there = sequence.read(

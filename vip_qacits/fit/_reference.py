@@ -38,11 +38,11 @@ def adapt_to_later_frames(training: Training) -> FrameModel:
     return replace(model, covariance=model.covariance + share * (new + square(old) / len(old)))
 
 
-def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: bool) -> tuple[FrameModel, np.ndarray]:
+def adapt_to_target(training: Training, target: Cube, given: np.ndarray) -> tuple[FrameModel, np.ndarray]:
     """Return a reference star's model at the flux and the noise of a `target`, with room for the target's own light.
 
-    `given` [frame, 3] is what is known of the target's poses; if it is `blind`, that is not the vortex. Also return
-    the variance that the target's own light leaves in all its positions alike, along the model's axes.
+    `given` [frame, 3] is what is known of the target's poses. Also return the variance that the target's own light
+    leaves in all its positions alike, along the model's axes.
     """
     model = training.sequence
     model = replace(model, poses=model.poses.mean(axis=0) + (given - given.mean(axis=0)) * (1, 1, 0))
@@ -62,7 +62,7 @@ def adapt_to_target(training: Training, target: Cube, given: np.ndarray, blind: 
     model = _scale_model(model, max(ratio, SMALL), noise_ratio)
 
     fit = FrameFit(model)
-    found = fit.measure(target, frames, poses, blind)
+    found = fit.measure(target, frames, poses, model.setup.given.is_blind)
     found = found[fit.flagging.flags(found)[0] & ~int(Flag.POOR_FIT) == 0]
     if not len(found.tilt):
         return model, np.zeros(2)

@@ -47,9 +47,8 @@ class Settings:
         known_share = 0.8  # of the frames, which must have a point for it to be used
         least_points = 0.25  # of the fitting region: fewer would be hardly more than the unknowns
         same_pixels = 1.5  # a vortex that is further from the best proposal's cannot be judged on its pixels
-        # Shares of the mean image that a fit leaves unexplained. With less than the first, as on real nights, no other
-        # place is tried. The others must equal `most_residual` and `fatal_residual` in `Warnings`.
-        grades = 0.15, 0.3, 0.6
+        # Of the mean image. Where a fit leaves less unexplained, as on real nights, no other place is tried.
+        good_fit = 0.15
         outshone = 3  # times the star's flux: an equal binary has less, even if that flux is out by a factor of two
 
     class Rough:
@@ -159,7 +158,8 @@ class Settings:
         first_widening = 3  # those priors start this much wider, so that the speckles do not take what is theirs
         steps = 4  # in each round, towards the widths that the frames favour
         new_arms = 0.02  # D: their width, where a stop that was described without arms does cover the spiders
-        # Radians rms from which the static phase's variances start. They are then estimated from the frames.
+        # Radians rms from which the static phase's variances start. They are then estimated from the frames, and tend
+        # to the first of these where the frames say nothing.
         before_mask = 0.3
         after_mask = 0.1
         # A band that is kept above the first can grow again in a few rounds, and no coronagraph works beyond the
@@ -335,8 +335,9 @@ class Settings:
 
         sampled_frames = 16  # of a target, whose median gives its flux to a few percent
         # Of the starlight's rms. Any image at all can pass for a disk, so a target that differs from its reference by
-        # more counts as an error of the model: that is what a wrong filter or sampling does.
-        most_own_light = 1.0
+        # more counts as an error of the model: that is what a wrong filter or sampling does. The real disk of
+        # HD 106906 differs by a third of this.
+        most_own_light = 0.75
         reml_steps = 12  # enough for a variance that starts a thousand times too high
 
     class Solver:
@@ -387,6 +388,8 @@ class Settings:
         most_residual = 0.3  # of the mean image; real nights leave about a tenth
         fatal_residual = 0.6  # with more, a source is hardly the star, and all its frames are flagged
         vague = 0.1  # lambda/D: an error of the mean star as large as its usual motion
+        # The error of the tilts' scale. With more, light that the model misses may be the star's, about another vortex.
+        vague_gain = 2
         most_glow = 2.0  # times the starlight's peak: such a glow hides about half of what tells the star's flux
         most_gain_error = 0.5  # of the tilts' scale, from the glow: it may then be out by a factor of two
         most_companion_bias = 0.05  # lambda/D: twice the usual error of a night with jitter

@@ -12,18 +12,13 @@ _APART = 6.0  # lambda/D between sources that are judged separately
 _CLEAR = 5.0  # a further source must stand out by this many times the median curvature
 
 
-def brightest_spot(cube: Cube, frame: int, sampling: float, ignored: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """Return the (x, y) of the strongest peak on the scale of a coronagraphic image, or NaN for an empty frame.
-
-    With positions to be `ignored`, only a source that is clear of them and of the noise counts.
-    """
-    return strongest_peak(cube, frame, sampling, ignored)[0]
-
-
 def strongest_peak(
     cube: Cube, frame: int, sampling: float, ignored: Sequence[np.ndarray] = ()
 ) -> tuple[np.ndarray, float]:
-    """Return `brightest_spot`, and a number that grows with that source's flux.
+    """Return the (x, y) of the strongest peak on the scale of a coronagraphic image, and a measure of its flux.
+
+    The position is NaN for an empty frame. With positions to be `ignored`, only a source that is clear of them and of
+    the noise counts.
 
     A peak curves down in every direction. The edge of the lit field, a hot column and the rim of a negative star
     do so in one direction only, so the lesser of the two curvatures passes them over.

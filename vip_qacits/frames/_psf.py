@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from vip_qacits.frames._bad_pixels import interpolate, outliers, pixel_noise
 from vip_qacits.frames._cube import Cube, open_one_channel, spread
-from vip_qacits.frames._peaks import brightest_spot
+from vip_qacits.frames._peaks import strongest_peak
 from vip_qacits.frames._registration import known_median, registered_means
 from vip_qacits.frames._shift import fill_from_nearest, filled
 
@@ -75,7 +75,7 @@ def read_psf(psf: Any, sampling: float, radius: float = PSF_RADIUS) -> Psf:
 
 def _read_star(frames: Cube, index: int, sampling: float, half: int) -> Psf | None:
     """Return the star in one frame, if it has one."""
-    spot = brightest_spot(frames, index, sampling)
+    spot = strongest_peak(frames, index, sampling)[0]
     if np.isnan(spot).any():
         return None
     frame = frames.frame(index).astype(float)

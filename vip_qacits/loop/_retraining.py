@@ -15,7 +15,7 @@ import numpy as np
 from vip_qacits._warnings import NoStarError, UnusableFramesError, WarningRecord, for_mask, warn
 from vip_qacits.centering._flags import Flag
 from vip_qacits.frames._cube import Cube, plain
-from vip_qacits.frames._peaks import brightest_spot
+from vip_qacits.frames._peaks import strongest_peak
 from vip_qacits.loop._reading import Reading, no_position
 from vip_qacits.loop._trained_model import (
     ENOUGH_FRAMES,
@@ -257,7 +257,7 @@ class RetrainedFit:
         """
         sampling = self._setup.sampling
         with np.errstate(all="ignore"):
-            spot = brightest_spot(Cube(image[None]), 0, sampling)
+            spot = strongest_peak(Cube(image[None]), 0, sampling)[0]
             pixels = np.indices(image.shape)[::-1]
             near = np.isfinite(image) & (np.hypot(*(pixels - spot[:, None, None])) < _CORE * sampling)
             if not near.any():

@@ -14,7 +14,7 @@ from vip_qacits.fit.model._parameters import Instrument
 from vip_qacits.frames._bad_pixels import outliers, pixel_noise
 from vip_qacits.frames._cube import Cube, LazyCube, open_one_channel, spread
 from vip_qacits.frames._fields import given_or_grid_sampling
-from vip_qacits.frames._peaks import brightest_spot
+from vip_qacits.frames._peaks import strongest_peak
 from vip_qacits.instruments._systems import SystemLike, get_optics
 from vip_qacits.observation._calibration import Calibration
 from vip_qacits.observation._detector import combine
@@ -259,7 +259,7 @@ def _first_glow(sky: np.ndarray, guides: list[np.ndarray], model: GlowModel, fla
     for guide in guides:
         tried: list[np.ndarray] = []
         for _ in range(_MOST_SPOTS):  # the brightest first
-            start = brightest_spot(Cube(guide[None]), 0, model.sampling, tried)
+            start = strongest_peak(Cube(guide[None]), 0, model.sampling, tried)[0]
             if not np.isfinite(start).all():
                 break
             tried.append(start)

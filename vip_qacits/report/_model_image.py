@@ -13,7 +13,7 @@ from vip_qacits.fit._resampler import REGION_RADIUS, background_planes, disc_gri
 from vip_qacits.fit.model._coronagraph import coronagraph_of
 from vip_qacits.fit.model._long_exposure import Fields
 from vip_qacits.fit.model._parameters import AFTER_MASK, BEFORE_MASK, LEAK, OBSTRUCTION, STOP, Instrument
-from vip_qacits.fit.model._templates import GAUSSIANS, GLOW, MOVED_X, MOVED_Y, UNOCCULTED, VIBRATION, WIND
+from vip_qacits.fit.model._templates import GAUSSIANS, GLOW, MOVED_X, MOVED_Y, TEMPLATES, UNOCCULTED, VIBRATION, WIND
 from vip_qacits.frames._rotation import rotate
 from vip_qacits.instruments._systems import SystemLike
 from vip_qacits.optics._lyot_stop import STOP_TERMS
@@ -40,7 +40,7 @@ def model_image(image: np.ndarray, centering: Centering, vortex: np.ndarray, sys
         points = disc_grid(step, REGION_RADIUS * step)
         templates = Fields(instrument, points, tilt).templates()
         on_points = templates.at(tilt[None])[0]
-        moved = [templates.at(tilt[None], kind)[0, 1] for kind in (MOVED_X, MOVED_Y)]
+        moved = templates.mixture(np.eye(1, TEMPLATES, 1), tilt[None])[0] @ templates.table[[MOVED_X, MOVED_Y]]
 
         offsets = np.moveaxis(np.indices(image.shape)[::-1], 0, -1) - vortex
         pixels = rotate(offsets * handedness, -angle) / sampling

@@ -77,9 +77,9 @@ TABLE: Any = Parameter._make(np.repeat(column, [row.length for row in PARAMETERS
 HOLDABLE = sorted({row.hold for row in PARAMETERS if row.hold})
 
 
-def locate(first: str, last: str | None = None) -> slice:
+def locate(first: str, last: str = "") -> slice:
     """Return where one parameter is in z, or all those from the `first` to the `last`."""
-    places = np.flatnonzero(np.isin(TABLE.name, [first, last or first])).tolist()
+    places = np.flatnonzero(np.isin(TABLE.name, [first, last])).tolist()
     return slice(places[0], places[-1] + 1)
 
 

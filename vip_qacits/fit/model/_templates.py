@@ -103,9 +103,9 @@ class Templates(NamedTuple):
         smooth = [amplitudes[..., HALO.start :] * factor[:, None] for factor in (np.ones(len(tilt)), *tilt.T)]
         return np.concatenate([masked, unmasked, *smooth], axis=-1)
 
-    def at(self, tilt: np.ndarray, kind: int = IMAGE) -> np.ndarray:
+    def at(self, tilt: np.ndarray) -> np.ndarray:
         """Return [frame, template, point] for each frame's `tilt`."""
-        return np.tensordot(self.mixture(np.eye(TEMPLATES)[:, None], tilt), self.table[kind], 1).swapaxes(0, 1)
+        return np.tensordot(self.mixture(np.eye(TEMPLATES)[:, None], tilt), self.table[IMAGE], 1).swapaxes(0, 1)
 
     def by_tilt(self, amplitudes: np.ndarray, tilt: np.ndarray) -> np.ndarray:
         """Return [axis, frame, point]: the derivatives of the frames' images by their tilt."""

@@ -21,7 +21,7 @@ from vip_qacits.fit.model._templates import GLOW
 from vip_qacits.fit.training._solution import TrainingData, lie_on_a_sky
 from vip_qacits.fit.training._starting_points import Proposal, Search
 from vip_qacits.frames._cube import Cube, binned, spread
-from vip_qacits.frames._peaks import brightest_spot, strongest_peak
+from vip_qacits.frames._peaks import strongest_peak
 
 _DETECTION = Settings.Detection
 
@@ -106,15 +106,8 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
             elif not chosen or len(group) > 1:
                 chosen = detection
                 break
-        # Fits that are far apart cannot be compared on the same pixels, so each place is a detection of its own.
-        while chosen and (left := chosen.proposals):
-            near = [
-                each
-                for each in left
-                if np.hypot(*(each.pose - left[0].pose)[:2]) < _DETECTION.same_pixels * setup.sampling
-            ]
-            yield replace(chosen, proposals=near)
-            chosen = replace(chosen, proposals=[each for each in left if each not in near])
+        if chosen:
+            yield from _split_places(chosen)
     if not saw_light:
         where = "anywhere" if setup.given.is_blind else "at vortex_xy, which is (x, y) and zero-based"
         raise NoStarError(
@@ -122,6 +115,16 @@ def detect_stars(cube: Cube, setup: Setup) -> Iterator[Detection]:
             "that the system and sampling are right. If the frames are raw, subtract the sky and divide by a flat "
             "field first."
         )
+
+
+def _split_places(detection: Detection) -> Iterator[Detection]:
+    """Yield the proposals at each place in turn, since fits that are far apart cannot share their pixels."""
+    reach = _DETECTION.same_pixels * detection.sample.setup.sampling
+    left = detection.proposals
+    while left:
+        near = [each for each in left if np.hypot(*(each.pose - left[0].pose)[:2]) < reach]
+        yield replace(detection, proposals=near)
+        left = [each for each in left if each not in near]
 
 
 def _choose_sample(cube: Cube, setup: Setup) -> Sample:
@@ -188,7 +191,7 @@ def _follow_dithers(sample: Sample) -> Sample:
         return sample
     if relative_variance(own) > _DETECTION.aligned * relative_variance(poses_at([usual] * len(own))):
         return sample
-    every = poses_at([brightest_spot(sample.cube, frame, setup.sampling) for frame in range(len(sample.cube))])
+    every = poses_at([strongest_peak(sample.cube, frame, setup.sampling)[0] for frame in range(len(sample.cube))])
     return replace(sample, given=sample.given + every - every.mean(axis=0))
 
 
@@ -241,7 +244,7 @@ def _signal_to_noise(images: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def _differ_by_noise_alone(images: np.ndarray, noise: np.ndarray) -> bool:
     """Say whether some frames are one image at several brightnesses, as sky frames are and a star's are not."""
     differences = project_out(images.mean(axis=0, keepdims=True), images)
-    return bool(np.median(np.mean(differences**2, axis=1) / (noise**2 + TINY)) < _DETECTION.sky_scatter**2)
+    return np.median(np.mean(differences**2, axis=1) / (noise**2 + TINY)) < _DETECTION.sky_scatter**2
 
 
 def _commonest_peak(peaks: list[tuple[np.ndarray, float]]) -> np.ndarray | None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from vip_qacits._work import side_by_side
 from vip_qacits.fit._pose_search import rough_covariance, rough_model_error
 from vip_qacits.fit._resampler import background_planes, disc_grid
 from vip_qacits.fit._settings import SMALL, Settings
@@ -54,12 +55,12 @@ class Hypotheses:
     """
 
     def __init__(self, coronagraph: Coronagraph) -> None:
-        self.step = coronagraph.step
+        step = coronagraph.step
         # There are enough points for the search's window at the smallest sampling that it tries.
-        self.points = disc_grid(self.step, _SEARCH.radius * self.step / np.exp(_SEARCH.scales[0]))
-        self.window = disc_grid(self.step, _SEARCH.radius * self.step)
+        self.points = disc_grid(step, _SEARCH.radius * step / np.exp(_SEARCH.scales[0]))
+        self.window = disc_grid(step, _SEARCH.radius * step)
         offsets = np.multiply.outer(np.exp(-_SEARCH.scales), self.window)[:, :, None] - self.points
-        self.to_window = dict(zip(_SEARCH.scales, np.sinc((offsets / self.step).astype(np.float32)).prod(axis=3)))
+        self.to_window = dict(zip(_SEARCH.scales, np.sinc((offsets / step).astype(np.float32)).prod(axis=3)))
         self._ideal = Instrument.ideal(coronagraph)
         fields = Fields(self._ideal, self.points, np.zeros(2), broadband=False)
         self._cached = CachedTemplates(fields)
@@ -70,7 +71,7 @@ class Hypotheses:
         self.companions = self._cached.companions.images[is_apart]
         self.neighbours = cdist(places, places).argsort(axis=1)[:, :_NEIGHBOURS]
 
-        glow = Glow(templates, self.points, self.step)
+        glow = Glow(templates, self.points, step)
         self.glow = glow.images
         of_glow = square(np.r_[self.glow, Settings.Rough.shift * glow.moved / 2] / self.glow[0].max())
         of_glow += _SEARCH.glow_profile**2 * glow.core
@@ -78,7 +79,7 @@ class Hypotheses:
         calm, shaking, aberrated = (self.make_star(night=night) for night in range(3))
         under_glow = shaking.covariance + (_SEARCH.glow * shaking.mean.max()) ** 2 * of_glow
         self.on_mask = [calm, shaking, aberrated, replace(shaking, covariance=under_glow, is_glowing=True)]
-        self.off_mask = [self.make_star((tilt, 0)) for tilt in _SEARCH.off_mask_tilts]
+        self.off_mask = side_by_side(self.make_star, [(tilt, 0) for tilt in _SEARCH.off_mask_tilts])
         self.with_arms = [self.make_star(arms=_SEARCH.arms)] if coronagraph.stop.bare_spiders else []
 
         # A round source with one peak is a star without the mask, the mask's glow alone, or any blob.
@@ -88,7 +89,7 @@ class Hypotheses:
         mean = (star + blobs[2]) / 2
         moved = Settings.Rough.shift * np.r_[moved, blobs[1] * self.points.T / widths[1] ** 2]
         covariance = square(np.r_[blobs / 3, [star], moved]) + star.max() ** 2 * of_glow / 4
-        covariance += rough_model_error(mean / 2, self.points / self.step)
+        covariance += rough_model_error(mean / 2, self.points / step)
         self.no_mask = [replace(calm, mean=mean, covariance=covariance)]
 
     def make_star(self, tilt: tuple = (0, 0), night: int = 1, arms: float = 0.0) -> Hypothesis:
@@ -106,7 +107,7 @@ class Hypotheses:
         design = np.r_[templates.at(tilts)[0], templates.by_tilt(amplitudes[None], tilts)[:, 0], moved]
         design[GLOW] = 0
         by_phase = instrument.coronagraph.mode_rms[:, None] * fields.derivatives(mixture[:, MASKED]).phase[0]
-        covariance = rough_covariance(design, amplitudes, self.points / self.step)
+        covariance = rough_covariance(design, amplitudes, self.points / instrument.coronagraph.step)
         covariance += phase**2 * square(by_phase) + phase**4 * self._cached.second_order
         return Hypothesis(mean, covariance, instrument, amplitudes, tilts[0])
 

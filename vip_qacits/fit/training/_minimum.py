@@ -22,7 +22,7 @@ from scipy import linalg, optimize
 from vip_qacits._work import make_round
 from vip_qacits.fit._settings import SMALL, Settings
 from vip_qacits.fit.model._components import multiply_each, square
-from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, TABLE, VORTEX
+from vip_qacits.fit.model._parameters import AMPLITUDES, ANGLE, SCALE, SHARED, TABLE, VORTEX, WAVEFRONT
 from vip_qacits.fit.model._templates import CORE
 from vip_qacits.fit.training._covariance import GLOW_PROFILE, PIXEL_NOISE, RINGS, inverse_root
 from vip_qacits.fit.training._objective import Evaluation, Jacobian, Objective, Unknowns
@@ -149,8 +149,10 @@ class LevenbergMarquardt:
         How many have been made.
     fall : float
         By how much the last one lowered U.
-    misfit : float
-        The rms of the mean frame less the optics' image, over that of the starlight. It includes speckles and noise.
+    missed : ndarray, shape (point,)
+        The mean frame less the optics' image. It includes speckles, companions and noise.
+    misfit, glow : float
+        The rms of that over the starlight's, and the peak of the mask's glow over the starlight's.
     converged : bool
         Whether more rounds would leave the star and its flux where they are.
     cost, gain : float
@@ -169,7 +171,7 @@ class LevenbergMarquardt:
         self.data = data
         self.solution = solution
         self.rounds = 0
-        self.cost = self.fall = self.gain = self.misfit = self._move = np.inf
+        self.cost = self.gain = self._move = np.inf
         self.converged = False
         self.penalty = penalty
         self._cached = cached
@@ -178,10 +180,11 @@ class LevenbergMarquardt:
 
     def converge(self) -> None:
         """Go on until the rounds have converged, or have reached their limit."""
-        # Bending a wavefront that no telescope has still further would only hide a vortex that was given wrongly.
-        most_phase = max(self.solution.phase, _MINIMUM.hopeless_phase)
-        while not self.converged and self.rounds < _MINIMUM.most_rounds and self.solution.phase <= most_phase:
+        while not self.converged and self.rounds < _MINIMUM.most_rounds:
             make_round(self.advance)
+            # Bending a wavefront that no telescope has still further would only hide a vortex that was given wrongly.
+            if not self.data.given.is_blind and self.phase_rms() > _MINIMUM.hopeless_phase:
+                break
 
     def advance(self) -> None:
         """Make one round."""
@@ -207,12 +210,13 @@ class LevenbergMarquardt:
         cost += Settings.Comparison.temperature * self.penalty
         self.gain = self.cost - cost
         self.cost = cost
-        self.fall = start.value - end.value
+        self.missed = end.misfit
         self.misfit = self.linearised.share_of_starlight(end.misfit)
+        self.glow = self.linearised.glow.max() / self.linearised.starlight.max()
+        self.fall = start.value - end.value
         move = self._measure_move(before)
-        self.converged = bool(
-            move + self._move < _MINIMUM.settled_move and (self.fall < _MINIMUM.settled_fall or is_late)
-        )
+        has_levelled = is_late or self.fall < _MINIMUM.settled_fall
+        self.converged = bool(has_levelled and move + self._move < _MINIMUM.settled_move)
         self._move = move
 
     def _find_lower_point(self, objective: Objective, equations: NormalEquations, start: Evaluation) -> Evaluation:
@@ -233,10 +237,9 @@ class LevenbergMarquardt:
         shift = (self.solution.mean_star - before.mean_star) / before.resampler.sampling
         return np.sqrt(shift @ shift / star_variance + np.log(self.solution.flux / before.flux) ** 2 / flux_variance)
 
-    @property
-    def glow(self) -> float:
-        """The peak of the mask's glow over that of the starlight."""
-        return self.linearised.glow.max() / self.linearised.starlight.max()
+    def phase_rms(self, terms: slice = WAVEFRONT) -> float:
+        """Return the rms of some `terms` of the static phase. What the frames leave undetermined is there too."""
+        return np.sqrt(np.sum(self.solution.shared[terms] ** 2 + self.covariance.diagonal()[terms]))
 
     @property
     def star_stands_out(self) -> bool:

@@ -52,7 +52,7 @@ def compare_models(detection: Detection) -> tuple[LevenbergMarquardt, np.ndarray
     if misled := [fit for fit in redrawn if fit.unexplained_share > _COMPARISON.missed]:
         best = min(misled, key=lambda fit: fit.cost)
         make_round(best.advance)
-        fits.append(starts.restart(best))
+        fits[fits.index(best)] = starts.restart(best)
     best = _drop_hopeless(fits)
     weights = np.exp([min(best.cost - fit.cost, 0) / _COMPARISON.temperature for fit in fits])
     return best, np.average([(fit.solution.mean_star - best.solution.mean_star) ** 2 for fit in fits], 0, weights)
@@ -181,8 +181,6 @@ class _StartingPoints:
         if np.hypot(*proposal.tilt) < Settings.Flags.off_mask and is_two_sided(images_at(PROBES)):
             tilt = nearest_tilts(resampler.region(self._data.cutouts, poses)[0], images_at(TRIAL_TILTS))
         amplitudes = np.tile(shared[AMPLITUDES], (len(poses), 1))
-        track = Track(poses, np.zeros(3))
-        solution = Solution(
-            proposal.instrument, resampler, shared, 0 * self._pixels[:, 0], amplitudes, tilt, poses, track
-        )
+        speckles = np.zeros(len(self._pixels))
+        solution = Solution(proposal.instrument, resampler, shared, speckles, amplitudes, tilt, poses, Track(poses))
         return LevenbergMarquardt(self._data, solution, penalty=proposal.penalty, cached=self._cached)

@@ -132,10 +132,14 @@ def _list_given(linearised: Linearised, track: Track) -> Iterator[tuple]:
 
 
 def _estimate_phase(values: np.ndarray, uncertainty: np.ndarray, priors: Priors) -> np.ndarray:
-    """Return each band's variance: its power over the number of its modes that the frames determine."""
+    """Return each band's variance: nearly its power over the number of its modes that the frames determine.
+
+    The variance has an exponential prior, which gives a usual aberration where the frames say nothing. With no prior,
+    the variance of a faint star's aberration would fall to zero, and the star's error would leave out the coma.
+    """
     freedom = np.array([np.sum(1 - uncertainty[band] / priors.variances[band]) for band in _PHASE_BANDS]).clip(0)
     seen = np.array([np.sum(values[band] ** 2 / priors.variances[band]) for band in _PHASE_BANDS])
-    # One degree of freedom keeps a band as it was while the frames say nothing of it.
-    estimates = priors.phase * (seen + 1) / (freedom + 1)
+    # The prior adds 1 to the power, and the last term to the modes. A further 1 on both only moderates the steps.
+    estimates = priors.phase * (seen + 2) / (freedom + 1 + priors.phase / _PRIORS.before_mask**2)
     estimates[:-1] = pool_bands(estimates[:-1], freedom[:-1])
     return estimates.clip(*np.square(_PRIORS.phase_range))

@@ -51,7 +51,7 @@ def make_frame_model(fit: LevenbergMarquardt, sample: Sample) -> FrameModel:
         resampler=solution.resampler,
         expansions=Expansions(solution.instrument, points, templates, speckles),
         poses=sample.given + np.transpose(offsets),
-        scatter=tuple(track.scatter * np.sqrt([sample.binning, sample.binning, 1])),
+        scatter=tuple(np.sqrt([sample.binning, sample.binning, 1]) * track.scatter),
         # A scatter that the noise hides grows in the same way, while the error of a drift does not.
         vortex_variance=track.variance * (1 if track.scatter[0] else sample.binning),
         amplitudes=solution.shared[AMPLITUDES] * data.unit,
@@ -80,7 +80,7 @@ def register_frames(best: LevenbergMarquardt, sample: Sample) -> tuple[Levenberg
     if "pupil_angle" in data.given.hold:
         starts[:, 2] = sample.given_poses[:, 2]
     else:
-        sign, turns = _follow_pupil(locator, sample, starts, is_blind)
+        sign, turns = _follow_pupil(locator, sample, starts)
         sample = replace(sample, given=sample.given * (1, 1, sign))
         starts[:, 2] += turns - turns[alike].mean()  # the fit has measured their angle better
         turn = _REGISTRATION.slack * bool(np.ptp(turns))
@@ -97,8 +97,8 @@ def register_frames(best: LevenbergMarquardt, sample: Sample) -> tuple[Levenberg
     data, resampler, kept = sample.read(chosen, found.pose[chosen], resampler)
     found = found[chosen[kept]]
 
-    track = Track(data.given_poses + (found.pose - data.given_poses).mean(axis=0), np.zeros(3))
-    speckles = 0 * resampler.points[:, 0]
+    track = Track(data.given_poses + (found.pose - data.given_poses).mean(axis=0))
+    speckles = np.zeros(len(resampler.points))
     amplitudes = np.tile(before.shared[AMPLITUDES], (len(data.times), 1))
     solution = Solution(
         before.instrument, resampler, before.shared, speckles, amplitudes, found.tilt, found.pose, track
@@ -118,14 +118,14 @@ def _broaden(model: FrameModel, fit: LevenbergMarquardt) -> FrameModel:
     return replace(model, covariance=covariance, companions=companions, modes=np.r_[model.modes, changes[CORE > 0]])
 
 
-def _follow_pupil(locator: Locator, sample: Sample, starts: np.ndarray, is_blind: bool) -> tuple[int, np.ndarray]:
+def _follow_pupil(locator: Locator, sample: Sample, starts: np.ndarray) -> tuple[int, np.ndarray]:
     """Return the sign (1, -1 or 0) with which the angles given apply, and each frame's turn from its start.
 
     A pupil is steady, or follows those angles, or turns smoothly of itself.
     """
     trial_turns = _REGISTRATION.turns
     count = len(starts)
-    shifts = trial_shifts(Settings.Rough.step * is_blind)
+    shifts = trial_shifts(Settings.Rough.step * sample.setup.given.is_blind)
     motions = np.concatenate([shifts + np.r_[0, 0, turn] for turn in trial_turns])
     costs = locator.costs(sample.cube, sample.frames, starts, motions).reshape(count, -1, len(shifts)).min(axis=2)
     costs = np.minimum(costs - costs.min(axis=1, keepdims=True), 2 * _REGISTRATION.own_turn)

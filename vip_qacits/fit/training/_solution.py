@@ -1,6 +1,5 @@
 """What the training is given, one solution for its frames, and the model linearised about that solution."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +67,7 @@ class Track:
     """
 
     expected: np.ndarray
-    scatter: np.ndarray
+    scatter: tuple = (0, 0, 0)
     variance: float = 0.0
 
 
@@ -103,11 +102,6 @@ class Solution:
     def flux(self) -> float:
         """The mean flux in the star's core."""
         return self.shared[AMPLITUDES] @ CORE
-
-    @property
-    def phase(self) -> float:
-        """The rms of the static aberrations on both sides of the mask together, in radians."""
-        return math.hypot(*self.shared[WAVEFRONT])
 
     @property
     def mean_star(self) -> np.ndarray:

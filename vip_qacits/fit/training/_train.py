@@ -49,32 +49,36 @@ def train(cube: Cube, setup: Setup) -> Training:
 
 
 def _choose_star(cube: Cube, setup: Setup) -> tuple[Sample, LevenbergMarquardt, np.ndarray]:
-    """Return the first place whose model fits its image, or else the first of those that come nearest to that."""
-    graded: dict = {}
-    misfit = np.inf
+    """Return the first place whose model fits its image. Until one does, a later place replaces a far worse one."""
+    chosen = None
+    to_beat = np.inf
     for detection in map(_use_given_flux, detect_stars(cube, setup)):
         begin_stage("comparing starting points", 0.5)
         best, spread = compare_models(detection)
-        # Where a glow gives most of a good match, what seems to be starlight may yet fade away.
+        # Where a glow gives most of a good match, what seems to be starlight may yet grow or fade away.
         if best.glow > 1 and best.misfit < Settings.Warnings.most_residual:
             best.converge()
         # It must be more than a glow alone, or a star that the mask has not touched.
         most_glow = Settings.Detection.sky_glow if detection.may_be_sky else Settings.Detection.only_glow
         unocculted = best.solution.shared[AMPLITUDES][UNOCCULTED] / best.solution.flux
-        # The optics must also miss under half as much as at the place before, or a peak of the noise could win.
-        if best.glow <= most_glow and unocculted <= Settings.Flags.most_unocculted and best.misfit < misfit:
-            misfit = best.misfit / 2
-            grade = np.digitize(best.unexplained_share if best.star_stands_out else np.inf, Settings.Detection.grades)
-            graded.setdefault(grade, (detection.sample, best, spread))
-        if 0 in graded:
-            break
-    if not graded:
+        if best.glow > most_glow or unocculted > Settings.Flags.most_unocculted:
+            continue
+        # The noise counts here, or a peak of the noise could win.
+        missed = best.linearised.share_of_starlight(best.missed - best.split_speckles()[1])
+        # With enough aberration, the fit can mimic any image about any place.
+        is_credible = best.star_stands_out and best.phase_rms() < Settings.Warnings.most_phase
+        if not chosen or (is_credible and missed < to_beat):
+            chosen = detection.sample, best, spread
+            to_beat = missed / 2 if is_credible else missed
+            if is_credible and best.unexplained_share < Settings.Detection.good_fit:
+                break
+    if not chosen:
         raise UnusableFramesError(
             "No coronagraphic star was found in the cube: what it shows has no sign of a mask. Pass the coronagraphic "
             "frames, not the off-axis PSF or the sky, and check the system and any vortex_xy. If the mask's glow may "
             "hide the star, subtract the sky."
         )
-    return graded[min(graded)]
+    return chosen
 
 
 def _use_given_flux(detection: Detection) -> Detection:
@@ -95,7 +99,7 @@ def _use_given_flux(detection: Detection) -> Detection:
 
     def leak(amplitudes: np.ndarray, tilt: np.ndarray) -> float:
         templates = Fields(setup.instrument, points, tilt, broadband=False).templates().at(tilt[None])[0]
-        return (amplitudes @ templates - amplitudes[GLOW] @ templates[GLOW]).sum()
+        return (amplitudes[: GLOW.start] @ templates[: GLOW.start]).sum()
 
     is_too_bright = leak(steady, np.zeros(2)) > mismatch * leak(best.amplitudes, best.tilt)
     if is_too_bright or flux < best.amplitudes @ unmasked / mismatch**2:

@@ -1,7 +1,7 @@
 """What U holds fixed for one round: the covariances, the priors, and how much each frame counts."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -128,9 +128,12 @@ class Weights:
         samples = self.linearised.changing * np.sqrt(count / (count - 1))
         if before and len(before.variance_scale) > 1:
             start = before.changing
+        own = self.linearised.design.mean(axis=0)[: SHIFT.stop if data.given.is_blind else TILT.stop]
         if before and len(before.variance_scale) == count:
             samples /= np.sqrt(before.variance_scale)[:, None]
-        own = self.linearised.design.mean(axis=0)[: SHIFT.stop if data.given.is_blind else TILT.stop]
+            # Only what U leaves free may be left out. A component that resembles the other templates could otherwise
+            # grow unchecked, and the evidence would fall from round to round.
+            own = np.r_[before.modes @ own[OWN_AMPLITUDES], own[TILT.start :]]
         return self._estimate(start, samples, own, 0, least, independent=min(count - 1, _COVARIANCE.companion_samples))
 
     def _estimate_static(self, before: "Weights | None", of_the_mean: np.ndarray) -> Noise:
@@ -186,7 +189,7 @@ class Weights:
         weights = projector(self.covariance.total(variances) + known, design)
         return Noise(variances, companions.detect(weights, residuals, independent))
 
-    def _fit_separately(self, displacement: np.ndarray, scatter: Any) -> tuple[np.ndarray, ...]:
+    def _fit_separately(self, displacement: np.ndarray, scatter: tuple) -> tuple[np.ndarray, ...]:
         """Fit each frame on its own, with all its amplitudes free. Return its step, covariance and whitened residual.
 
         The frames are at this `displacement` from where they are expected, which has the prior `scatter`.
@@ -224,4 +227,4 @@ class Weights:
         drift, shift, variance = split(measured[:, :2] / sampling, variances[:, SHIFT].mean(axis=1), usual.usual_shift)
         turning, turn, _ = split(measured[:, 2:], variances[:, TURN], usual.usual_turn)
         expected = given + (solution.track.expected - given).mean(axis=0) + np.c_[drift * sampling, turning]
-        return Track(expected, np.array([shift, shift, turn]), variance)
+        return Track(expected, (shift, shift, turn), variance)
