@@ -247,7 +247,7 @@ def test_a_brighter_thing_than_the_star_is_passed_over(night, rng, decoy):
 def test_pixels_blanked_with_zeros_are_missing(night, region):
     zeros, holes = night.cube.copy(), night.cube.copy()
     zeros[region], holes[region] = 0, np.nan
-    np.testing.assert_allclose(star(zeros), star(holes), atol=0.03)  # about one error bar
+    np.testing.assert_allclose(star(zeros), star(holes), atol=1e-3)
     sensor = vq.TiltSensor("naco_lp", night.vortex_xy[0], reference=zeros)
     assert rms([sensor(frame).tilt for frame in zeros[:4]] - night.tilt[:4]) < 0.04
 

@@ -50,8 +50,8 @@ class Cutouts(PerFrame):
 def masked_by_zeros(cutout: np.ndarray) -> np.ndarray:
     """Return the pixels that were set to zero as padding or to hide them: whole lines, or patches in bright light."""
     zero = cutout == 0
-    if zero.all():
-        return ~zero
+    if zero.all() or not zero.any():
+        return np.zeros_like(zero)
     masked = zero.all(axis=0) | zero.all(axis=1, keepdims=True)
     patches, count = ndimage.label(zero)
     masked &= bool(zero[~masked].mean() < 0.1)  # otherwise the light fades to zero all round

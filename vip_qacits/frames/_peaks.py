@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from vip_qacits.frames._cube import Cube
+from vip_qacits.frames._cutouts import masked_by_zeros
 
 _SMOOTHING = 1.6  # lambda/D: this much merges the ring or the six spots that a masked star leaves into one peak
 _APART = 6.0  # lambda/D between sources that are judged separately
@@ -74,7 +75,7 @@ def _blocks(image: np.ndarray, sampling: float) -> tuple[np.ndarray, np.ndarray,
     Also return the share of each block that was measured, and the (x, y) [2, row, column] of the blocks.
     """
     side = len(image)
-    image = np.where(np.isfinite(image), image, np.nan)
+    image = np.where(np.isfinite(image) & ~masked_by_zeros(image), image, np.nan)
     for _ in range(1 if sampling < 3 else 2):  # erosion removes hot pixels and tracks, and spares an image
         image = np.fmin(np.fmin(image[1:, 1:], image[:-1, 1:]), np.fmin(image[1:, :-1], image[:-1, :-1]))
     margin = (side - len(image)) / 2
