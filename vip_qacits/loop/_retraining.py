@@ -171,10 +171,12 @@ class RetrainedFit:
     def _consider(self, new: TrainedModel | None) -> None:
         """Adopt a model if it is better than the present one."""
         old = self._model
-        # More frames are believed even if they fit poorly: they can show a fault that fewer did not.
-        if new is not None and (old is None or (new.on_mask and (new.count > old.count or not new.last.flags))):
+        # More frames are believed even if they fit poorly: they can show a fault that fewer did not. A model that
+        # has lost the star, as when one of a few frames was in open loop, never replaces one that has it.
+        is_usable = new and old and new.on_mask and new.star_stands_out >= old.star_stands_out
+        if new and (not old or (is_usable and (new.count > old.count or not new.last.flags))):
             self._adopt(new)
-        elif old is not None:
+        elif old:
             self._forget()
             self._patience *= 2
 
@@ -210,7 +212,7 @@ class RetrainedFit:
         before = self._model
         if not (self.training or np.array_equal(image, self._failed_frame, equal_nan=True)):
             self._launch(partial(self._try_first_model, image), partial(self._take_first_model, image))
-        if self._model is not None and self._model is not before:
+        if self._model and self._model is not before:
             return self._model(image)
         return self._follow_unmasked_star(image) or no_position(self._failure)
 
