@@ -172,13 +172,14 @@ def test_a_binary_wins_over_a_brighter_ghost_that_the_model_misses(system, radiu
 
 
 @pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")
-def test_a_false_wavefront_is_noticed_although_a_faint_star_leaves_much_of_it_undetermined():
+def test_a_race_that_the_evidence_leaves_open_goes_to_the_system_as_described():
+    """A scalar vortex with a false wavefront, 1 lambda/D away, leads when the comparison ends."""
     usual = dict(drift=0.07572, jitter=0.03092, static=0.13581, varying=0.04171, ao=0.413)
     optics = dict(outer=-0.01557, inner=0.00039, shift=(0.00562, 0.0046), aberration=0.24212, downstream=0.33502)
     pose = dict(angle=-35.8114, turn=-38.1222, scale=1.00189)
     truth = simulate(Night("nirc2_lp_fixedhex", 30, 130276, usual, signal_to_noise=13.228, **pose, **optics))
     found = vq.estimate_centering(truth.cube, "nirc2_lp_fixedhex")
-    assert is_right_or_warned_of(found, truth.star_xy, "vague_vortex", "model_misses", "large_aberration")
+    check(truth, found, 0.1)
 
 
 @pytest.mark.filterwarnings("ignore::vip_qacits.QacitsWarning")

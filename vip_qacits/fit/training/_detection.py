@@ -151,7 +151,7 @@ def _list_sources(sample: Sample) -> Iterator[np.ndarray]:
         return
     searched = spread(len(sample.frames), _DETECTION.searched_frames // 2)
     searched = np.union1d(searched, len(sample.frames) - 1 - searched)  # the same frames if their order is reversed
-    spots: list[np.ndarray] = []
+    spots: list = []
 
     def find_next_peak(index: int) -> tuple[np.ndarray, float]:
         dither = poses[index, :2]

@@ -68,17 +68,17 @@ def _drop_hopeless(fits: list[LevenbergMarquardt]) -> LevenbergMarquardt:
     """Advance the fits together until one is left, or all have had their time. Return the best."""
     for count in range(_COMPARISON.least_rounds, _COMPARISON.most_rounds + 1):
         _catch_up(fits, count)
-        fits = sorted(fits, key=lambda fit: fit.cost)
-        leader = fits[0]
+        leader = min(fits, key=lambda fit: fit.cost)
+        margin = _COMPARISON.hopeless * (1 + (leader.unexplained_share / _COMPARISON.inexact) ** 2)
         if leader.fall > _COMPARISON.steep_fall * len(leader.data.times):
             continue
-        margin = _COMPARISON.hopeless * (1 + (leader.unexplained_share / _COMPARISON.inexact) ** 2)
         # A start that gains faster than the leader will make up some more of its lag.
-        made_up = {fit: _COMPARISON.gain_to_come * max(fit.gain - leader.gain, 0) for fit in fits}
-        fits = [fit for fit in fits if fit.cost - made_up[fit] < leader.cost + margin]
+        limit = leader.cost + margin
+        fits = [fit for fit in fits if fit.cost < limit + _COMPARISON.gain_to_come * max(fit.gain - leader.gain, 0)]
         if len(fits) == 1:
             break
-    return fits[0]
+    # Within the margin the lead changes from round to round, so a rarer kind must lead by all of it.
+    return min(fits, key=lambda fit: fit.cost + margin * fit.penalty / Settings.Odds.rare)
 
 
 def _as_rarer_kind(proposal: Proposal, **changes: Any) -> Proposal:
