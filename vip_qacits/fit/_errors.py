@@ -186,7 +186,7 @@ def _check_the_frames(training: Training, errors: SequenceErrors, signal: float)
         yield WarningRecord(
             "saturated_core",
             "The core is saturated in most frames, and was left out, so the errors are larger.",
-            "Use shorter exposures if you have them.",
+            "Use shorter exposures if you have any.",
         )
     if signal < _LIMITS.least_signal:
         yield _in_doubt(
@@ -200,8 +200,8 @@ def _check_the_frames(training: Training, errors: SequenceErrors, signal: float)
         if data.given.flux is None or abs(np.log(ratio)) > np.log(Settings.Priors.psf_mismatch):
             yield WarningRecord(
                 "psf_ignored",
-                f"The star's flux from psf= or flux= is {ratio:.3g} times that in the cube, so it is not on the cube's "
-                "flux scale and was ignored.",
+                f"The star's flux from psf= or flux= is {ratio:.3g} times that in the cube, so it is on another flux "
+                "scale and was ignored.",
                 "Give exposure_ratio=, or leave it out: the fit does not need it.",
             )
 
