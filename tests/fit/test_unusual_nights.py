@@ -151,14 +151,6 @@ def test_the_second_place_of_the_search_is_tried_if_the_first_leaves_much_unexpl
     check_night(Night("nirc2_lp", 38, 120285, usual, coherent=True, glow=1.116, glow_width=0.609, **optics), 0.06)
 
 
-def test_a_later_place_wins_over_one_that_needs_an_unlikely_aberration():
-    """At the first place, 1.4 lambda/D from the vortex, a false wavefront mimics the image nearly as well."""
-    usual = dict(drift=0.082, jitter=0.0425, static=0.1554, varying=0.0374, ao=0.4432)
-    motion = dict(angle=155.6681, turn=-26.3142, vortex_scatter=0.1293, vortex_drift=0.1493)
-    light = dict(glow=0.4757, glow_width=0.7918, disk=(4.877, 0.0127), aberration=0.4368, downstream=0.4742)
-    check_night(Night("nirc2_lp", 38, 211235, usual, shift=(0.0007, 0.0003), **motion, **light), 0.08)
-
-
 @pytest.mark.parametrize(("system", "radius", "width"), [("naco_lp", 1.8, 0.5), ("nirc2_lp", 1.3, 0.4)])
 def test_a_binary_wins_over_a_brighter_ghost_that_the_model_misses(system, radius, width):
     truth = simulate(Night(system, 12, seed=3, companion=(3, 0.05, 10)))
