@@ -40,6 +40,7 @@ def model_image(image: np.ndarray, centering: Centering, vortex: np.ndarray, sys
         points = disc_grid(step, REGION_RADIUS * step)
         templates = Fields(instrument, points, tilt).templates()
         on_points = templates.at(tilt[None])[0]
+        # How the second template, a star with slight jitter, changes as the image moves in x and y.
         moved = templates.mixture(np.eye(1, TEMPLATES, 1), tilt[None])[0] @ templates.table[[MOVED_X, MOVED_Y]]
 
         offsets = np.moveaxis(np.indices(image.shape)[::-1], 0, -1) - vortex
